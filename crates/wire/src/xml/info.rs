@@ -1,0 +1,168 @@
+//! `mcdata-info` (TS 24.282 annex D.1): who a request is from and for, and its flags.
+
+use std::fmt::{self, Display, Write};
+
+use super::{DECLARATION, EXTENSION_NAMESPACE, Flag, XmlError, escape, parse, value};
+use crate::{ClientId, Identity};
+
+#[derive(Debug, Clone, PartialEq, Eq, strum::EnumString, strum::Display)]
+#[strum(serialize_all = "kebab-case")]
+pub enum RequestType {
+    OneToOneSds,
+    GroupSds,
+    FunctionalAliasStatusDetermination,
+    #[strum(default)]
+    Other(String),
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Info {
+    pub access_token: Option<String>,
+    pub request_type: Option<RequestType>,
+    pub request_uri: Option<Identity>,
+    pub calling_user: Option<Identity>,
+    pub calling_group: Option<Identity>,
+    pub alert: Option<bool>,
+    pub originated_by: Option<Identity>,
+    pub client_id: Option<ClientId>,
+    pub emergency: Option<bool>,
+    pub imminent_peril: Option<bool>,
+    pub alert_received: Option<bool>,
+    pub emergency_received: Option<bool>,
+    pub organisation: Option<String>,
+    /// The sender's own functional alias.
+    pub alias: Option<Identity>,
+    /// The resource-lists entry is an alias.
+    pub call_to_alias: Option<bool>,
+    pub called_alias: Option<Identity>,
+    pub requested_priority: Option<u64>,
+    pub used_priority: Option<u64>,
+    pub multiple_devices: Option<bool>,
+    /// Extension: only these members of the group are to get the message.
+    pub chosen_members: Vec<Identity>,
+}
+
+impl Info {
+    /// Accepts each element wrapped or bare, inside `anyExt` or outside it.
+    pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
+        let document = parse(bytes, "mcdatainfo")?;
+        let mut info = Self::default();
+        for element in document.descendants().filter(|node| node.is_element()) {
+            macro_rules! read {
+                ($($name:literal => $field:ident $(as $flag:ident)?,)*) => {
+                    match element.tag_name().name() {
+                        $($name => info.$field = Some(value(element, $name)$(.map(|$flag(set)| set))??),)*
+                        "chosen-member" => info.chosen_members.push(value(element, "chosen-member")?),
+                        _ => {}
+                    }
+                };
+            }
+            read! {
+                "mcdata-access-token" => access_token,
+                "request-type" => request_type,
+                "mcdata-request-uri" => request_uri,
+                "mcdata-calling-user-id" => calling_user,
+                "mcdata-calling-group-id" => calling_group,
+                "alert-ind" => alert as Flag,
+                "originated-by" => originated_by,
+                "mcdata-client-id" => client_id,
+                "emergency-ind" => emergency as Flag,
+                "imminentperil-ind" => imminent_peril as Flag,
+                "alert-ind-rcvd" => alert_received as Flag,
+                "emergency-ind-rcvd" => emergency_received as Flag,
+                "mc-org" => organisation,
+                "functional-alias-URI" => alias,
+                "call-to-functional-alias-ind" => call_to_alias as Flag,
+                "called-functional-alias-URI" => called_alias,
+                "user-requested-priority" => requested_priority,
+                "used-priority" => used_priority,
+                "multiple-devices-ind" => multiple_devices as Flag,
+            }
+        }
+        Ok(info)
+    }
+
+    pub fn encode(&self) -> String {
+        let mut out = self.opening();
+        out.wrapped("mcdata-request-uri", URI, &self.request_uri);
+        self.finish(out)
+    }
+
+    /// The text before and after the value of `mcdata-request-uri`, the only thing that differs between
+    /// the recipients of a message. What goes between them must be escaped.
+    pub fn encode_around_recipient(&self) -> (String, String) {
+        let before = self.opening().0 + "<mcdata-request-uri type=\"Normal\"><mcdataURI>";
+        (before, self.finish(Elements("</mcdataURI></mcdata-request-uri>".into())))
+    }
+
+    fn opening(&self) -> Elements {
+        let mut out = Elements(format!("{DECLARATION}<mcdatainfo xmlns=\"{NAMESPACE}\"><mcdata-Params>"));
+        out.wrapped("mcdata-access-token", STRING, &self.access_token);
+        out.bare("request-type", &self.request_type);
+        out
+    }
+
+    fn finish(&self, mut out: Elements) -> String {
+        out.wrapped("mcdata-calling-user-id", URI, &self.calling_user);
+        out.wrapped("mcdata-calling-group-id", URI, &self.calling_group);
+        out.wrapped("alert-ind", BOOLEAN, &self.alert);
+        out.wrapped("originated-by", URI, &self.originated_by);
+        out.wrapped("mcdata-client-id", STRING, &self.client_id);
+        let extensions = self.extensions();
+        if !extensions.is_empty() {
+            let _ = write!(out.0, "<anyExt>{extensions}</anyExt>");
+        }
+        out.0 + "</mcdata-Params></mcdatainfo>"
+    }
+
+    fn extensions(&self) -> String {
+        let mut out = Elements(String::new());
+        out.bare("emergency-ind", &self.emergency);
+        out.bare("imminentperil-ind", &self.imminent_peril);
+        out.bare("alert-ind-rcvd", &self.alert_received);
+        out.bare("emergency-ind-rcvd", &self.emergency_received);
+        out.bare("mc-org", &self.organisation);
+        out.wrapped("functional-alias-URI", URI, &self.alias);
+        out.bare("call-to-functional-alias-ind", &self.call_to_alias);
+        out.wrapped("called-functional-alias-URI", URI, &self.called_alias);
+        out.bare("user-requested-priority", &self.requested_priority);
+        out.bare("used-priority", &self.used_priority);
+        out.wrapped("multiple-devices-ind", BOOLEAN, &self.multiple_devices);
+        if !self.chosen_members.is_empty() {
+            let _ = write!(out.0, "<chosen-members xmlns=\"{EXTENSION_NAMESPACE}\">");
+            self.chosen_members.iter().for_each(|member| out.bare("chosen-member", &Some(member)));
+            out.0.push_str("</chosen-members>");
+        }
+        out.0
+    }
+}
+
+/// Shows the document without its token, so that a token cannot reach a log.
+impl fmt::Debug for Info {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Self { access_token: None, ..self.clone() }.encode())
+    }
+}
+
+const NAMESPACE: &str = "urn:3gpp:ns:mcdataInfo:1.0";
+const URI: &str = "mcdataURI";
+const STRING: &str = "mcdataString";
+const BOOLEAN: &str = "mcdataBoolean";
+
+struct Elements(String);
+
+impl Elements {
+    fn bare(&mut self, name: &str, value: &Option<impl Display>) {
+        if let Some(value) = value {
+            let _ = write!(self.0, "<{name}>{}</{name}>", escape(&value.to_string()));
+        }
+    }
+
+    fn wrapped(&mut self, name: &str, wrapper: &str, value: &Option<impl Display>) {
+        if value.is_some() {
+            let _ = write!(self.0, "<{name} type=\"Normal\">");
+            self.bare(wrapper, value);
+            let _ = write!(self.0, "</{name}>");
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! PIDF (RFC 3863) with the extensions for affiliation and functional aliases (TS 24.282 8.4 and 22.3).
+
+use std::fmt::Write;
+
+use super::{DECLARATION, Flag, XmlError, attribute, escape, named, optional, parse};
+use crate::{ClientId, Identity};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum PresenceKind {
+    Affiliation,
+    Alias,
+}
+
+/// The names that one kind of document uses.
+struct Vocabulary {
+    namespace: &'static str,
+    element: &'static str,
+    attribute: &'static str,
+    active: &'static str,
+    publication: &'static str,
+}
+
+impl PresenceKind {
+    fn vocabulary(self) -> Vocabulary {
+        match self {
+            Self::Affiliation => Vocabulary {
+                namespace: "urn:3gpp:ns:mcdataPresInfo:1.0",
+                element: "affiliation",
+                attribute: "group",
+                active: "affiliated",
+                publication: "p-id",
+            },
+            Self::Alias => Vocabulary {
+                namespace: "urn:3gpp:ns:mcdataPresInfoFA:1.0",
+                element: "functionalAlias",
+                attribute: "functionalAliasID",
+                active: "activated",
+                publication: "p-id-fa",
+            },
+        }
+    }
+}
+
+/// The groups or aliases of one client.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Tuple {
+    pub client: ClientId,
+    pub entries: Vec<Identity>,
+    /// In a notification: aliases that the client asked for, and could have by taking them over.
+    pub take_over_possible: Vec<Identity>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Presence {
+    pub kind: PresenceKind,
+    pub user: Identity,
+    pub tuples: Vec<Tuple>,
+    /// Chosen by the publisher, and echoed in the notification that the publication causes.
+    pub publication: Option<String>,
+    pub take_over: bool,
+}
+
+const TAKE_OVER_POSSIBLE: &str = "take-over-possible";
+
+impl Presence {
+    pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
+        let document = parse(bytes, "presence")?;
+        let root = document.root_element();
+        let uses = |kind: PresenceKind| {
+            let namespace = kind.vocabulary().namespace;
+            root.descendants().any(|node| node.tag_name().namespace() == Some(namespace))
+        };
+        // An empty list of aliases may do no more than declare its namespace.
+        let declares_alias = || {
+            let namespace = PresenceKind::Alias.vocabulary().namespace;
+            root.descendants().any(|node| node.namespaces().any(|declared| declared.uri() == namespace))
+        };
+        let is_alias = uses(PresenceKind::Alias) || (!uses(PresenceKind::Affiliation) && declares_alias());
+        let kind = if is_alias { PresenceKind::Alias } else { PresenceKind::Affiliation };
+        let names = kind.vocabulary();
+
+        let mut tuples = Vec::new();
+        for node in named(root, "tuple") {
+            let mut tuple =
+                Tuple { client: attribute(node, "id")?, entries: vec![], take_over_possible: vec![] };
+            for entry in named(node, names.element) {
+                let id = attribute(entry, names.attribute)?;
+                match entry.attribute("status") {
+                    Some(TAKE_OVER_POSSIBLE) => tuple.take_over_possible.push(id),
+                    _ => tuple.entries.push(id),
+                }
+            }
+            tuples.push(tuple);
+        }
+        Ok(Self {
+            kind,
+            user: attribute(root, "entity")?,
+            tuples,
+            publication: optional(root, names.publication)?,
+            take_over: optional(root, "take-over")?.is_some_and(|Flag(set)| set),
+        })
+    }
+
+    /// As a client publishes it.
+    pub fn encode_wish(&self) -> String {
+        self.encode("")
+    }
+
+    /// As the server notifies it: each entry has a status.
+    pub fn encode_state(&self) -> String {
+        self.encode(&format!(" status=\"{}\"", self.kind.vocabulary().active))
+    }
+
+    fn encode(&self, status: &str) -> String {
+        let Vocabulary { namespace, element, attribute, publication, .. } = self.kind.vocabulary();
+        let mut out = format!(
+            "{DECLARATION}<presence xmlns=\"urn:ietf:params:xml:ns:pidf\" xmlns:mc=\"{namespace}\" entity=\"{}\">",
+            escape(self.user.as_str())
+        );
+        let contested = format!(" status=\"{TAKE_OVER_POSSIBLE}\"");
+        for tuple in &self.tuples {
+            let _ = write!(out, "<tuple id=\"{}\"><status>", escape(tuple.client.as_str()));
+            for (ids, status) in [(&tuple.entries, status), (&tuple.take_over_possible, &contested)] {
+                for id in ids {
+                    let _ = write!(out, "<mc:{element} {attribute}=\"{}\"{status}/>", escape(id.as_str()));
+                }
+            }
+            if self.take_over {
+                out.push_str("<mc:take-over>true</mc:take-over>");
+            }
+            out.push_str("</status></tuple>");
+        }
+        if let Some(id) = &self.publication {
+            let _ = write!(out, "<mc:{publication}>{}</mc:{publication}>", escape(id));
+        }
+        out + "</presence>"
+    }
+}
+
+/// The client that a `simple-filter` body (RFC 4661) narrows a subscription to, if it names one.
+pub fn filtered_client(bytes: &[u8]) -> Result<Option<ClientId>, XmlError> {
+    let document = parse(bytes, "filter-set")?;
+    let path: Option<String> = optional(document.root(), "include")?;
+    let quoted = path.as_deref().and_then(|path| path.split_once("@id")?.1.split(['"', '\'']).nth(1));
+    quoted.map(|id| id.parse().map_err(|_| XmlError::Value("include"))).transpose()
+}
