@@ -1,0 +1,139 @@
+//! The sockets of one SIP entity.
+
+use std::{
+    collections::HashMap,
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::RwLock;
+use tokio::{net::TcpStream, sync::mpsc, time::timeout};
+use tokio_util::{
+    sync::{CancellationToken, DropGuard},
+    task::TaskTracker,
+};
+
+use crate::{
+    Flow, FlowId, Incoming, Reply, Status, Transport,
+    transport::{self, Connection, DatagramSocket},
+};
+
+/// Requests that wait for the application to take them. Beyond this they get 503.
+const MAX_WAITING_REQUESTS: usize = 16_384;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone)]
+pub struct Config {
+    /// The address for Via and Contact, when peers cannot reach the one that is bound.
+    pub advertise: Option<SocketAddr>,
+    pub max_connections: usize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { advertise: None, max_connections: 100_000 }
+    }
+}
+
+pub(crate) struct Shared {
+    pub(crate) config: Config,
+    pub(crate) connections: RwLock<HashMap<FlowId, Flow>>,
+    pub(crate) stop: CancellationToken,
+    pub(crate) tasks: TaskTracker,
+    sockets: RwLock<Vec<Arc<DatagramSocket>>>,
+    requests: mpsc::Sender<Incoming>,
+}
+
+impl Shared {
+    pub(crate) fn hand_over(&self, incoming: Incoming) {
+        if let Err(refused) = self.requests.try_send(incoming) {
+            refused
+                .into_inner()
+                .responder
+                .send(&Reply::new(Status::SERVICE_UNAVAILABLE).header("Retry-After", 1));
+        }
+    }
+}
+
+/// Closes its sockets when it is dropped.
+pub struct Endpoint {
+    shared: Arc<Shared>,
+    _stop: DropGuard,
+}
+
+impl Endpoint {
+    /// The receiver yields the requests of each flow in the order they arrived, without retransmissions.
+    pub fn new(config: Config) -> (Self, mpsc::Receiver<Incoming>) {
+        let (requests, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
+        let stop = CancellationToken::new();
+        let shared = Shared {
+            config,
+            connections: RwLock::default(),
+            stop: stop.clone(),
+            tasks: TaskTracker::new(),
+            sockets: RwLock::default(),
+            requests,
+        };
+        (Self { shared: Arc::new(shared), _stop: stop.drop_guard() }, receiver)
+    }
+
+    /// Listens on UDP and TCP, and returns the address. Port 0 picks one that is free on both.
+    pub fn listen(&self, address: SocketAddr) -> io::Result<SocketAddr> {
+        let mut attempts_left = if address.port() == 0 { 16 } else { 1 };
+        loop {
+            let listener = transport::bind_listener(address)?;
+            let bound = listener.local_addr()?;
+            attempts_left -= 1;
+            match DatagramSocket::start(bound, None, &self.shared) {
+                Ok(socket) => self.shared.sockets.write().push(socket),
+                Err(_) if attempts_left > 0 => continue,
+                Err(error) => return Err(error),
+            }
+            self.shared.tasks.spawn(transport::accept(listener, self.shared.clone()));
+            return Ok(bound);
+        }
+    }
+
+    /// Opens a flow from a port of its own.
+    pub async fn connect(&self, transport: Transport, remote: SocketAddr) -> io::Result<Flow> {
+        match transport {
+            Transport::Udp => {
+                let any = if remote.is_ipv4() {
+                    IpAddr::from(Ipv4Addr::UNSPECIFIED)
+                } else {
+                    Ipv6Addr::UNSPECIFIED.into()
+                };
+                Ok(DatagramSocket::start((any, 0).into(), Some(remote), &self.shared)?.flow(remote))
+            }
+            Transport::Tcp => {
+                let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(remote)).await??;
+                Connection::start(stream, false, &self.shared)
+            }
+        }
+    }
+
+    /// A connection that is still open, or a UDP flow from a listening socket that can reach the peer.
+    pub fn flow(&self, id: FlowId) -> Option<Flow> {
+        match id.transport {
+            Transport::Tcp => self.shared.connections.read().get(&id).cloned(),
+            Transport::Udp => {
+                let sockets = self.shared.sockets.read();
+                let best = sockets.iter().filter_map(|socket| Some((socket.affinity(id.remote)?, socket)));
+                best.max_by_key(|(affinity, _)| *affinity).map(|(_, socket)| socket.flow(id.remote))
+            }
+        }
+    }
+
+    pub fn connection_count(&self) -> usize {
+        self.shared.connections.read().len()
+    }
+
+    /// Closes every socket, after up to a second for what is still to be written.
+    pub async fn close(&self) {
+        self.shared.stop.cancel();
+        self.shared.tasks.close();
+        self.shared.tasks.wait().await;
+    }
+}
