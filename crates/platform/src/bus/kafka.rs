@@ -1,0 +1,151 @@
+//! The bus on Kafka: topics and producing.
+
+use std::{future::ready, sync::OnceLock, time::Duration};
+
+use bytes::Bytes;
+use rdkafka::{
+    ClientConfig,
+    admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
+    client::DefaultClientContext,
+    error::{KafkaError, KafkaResult, RDKafkaErrorCode},
+    message::{Header, OwnedHeaders},
+    producer::{FutureProducer, FutureRecord, Producer},
+};
+use strum::VariantArray;
+use tokio_util::sync::CancellationToken;
+
+use super::{Backend, BusError, Consumer, Publication, Topic, kafka_consumer};
+
+pub(super) const TRACEPARENT: &str = "traceparent";
+/// Room for the recipients of the largest group.
+const MAX_RECORD_BYTES: &str = "8388608";
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Clone)]
+pub struct KafkaConfig {
+    /// `host:port`, separated by commas.
+    pub brokers: String,
+    pub namespace: String,
+    /// For topics that have to be created. Their replication is the brokers' default.
+    pub partitions: u16,
+}
+
+impl KafkaConfig {
+    pub fn topic_name(&self, topic: Topic) -> String {
+        format!("{}.v1.{}", self.namespace, <&str>::from(topic))
+    }
+
+    pub(super) fn client(&self) -> ClientConfig {
+        let mut config = ClientConfig::new();
+        config
+            .set("bootstrap.servers", &self.brokers)
+            .set("client.id", "mcdata")
+            .set("allow.auto.create.topics", "false")
+            .set("socket.keepalive.enable", "true")
+            .set("reconnect.backoff.max.ms", "1000");
+        config
+    }
+}
+
+pub(super) struct Kafka {
+    config: KafkaConfig,
+    topic_names: Vec<String>,
+    ordinary: FutureProducer,
+    urgent: FutureProducer,
+    /// Made only if a topic is missing.
+    admin: OnceLock<KafkaResult<AdminClient<DefaultClientContext>>>,
+}
+
+impl Kafka {
+    pub(super) fn new(config: KafkaConfig) -> KafkaResult<Self> {
+        let mut producer = config.client();
+        producer
+            .set("acks", "all")
+            .set("enable.idempotence", "true")
+            .set("linger.ms", "0")
+            // The sender is waiting, and is better told to try again than left in doubt.
+            .set("message.timeout.ms", "5000")
+            .set("message.max.bytes", MAX_RECORD_BYTES)
+            .set("queue.buffering.max.kbytes", "131072")
+            // The partitioner of the Java client, so that one key means one partition for every tool.
+            .set("partitioner", "murmur2_random");
+        let topic_names = Topic::VARIANTS.iter().map(|topic| config.topic_name(*topic)).collect();
+        Ok(Self {
+            ordinary: producer.create()?,
+            urgent: producer.create()?,
+            admin: OnceLock::new(),
+            topic_names,
+            config,
+        })
+    }
+
+    fn producer(&self, topic: Topic) -> &FutureProducer {
+        if topic == Topic::Urgent { &self.urgent } else { &self.ordinary }
+    }
+
+    /// Fails unless the topic exists and each of its partitions has a leader.
+    async fn check_topic(&self, topic: Topic) -> KafkaResult<()> {
+        let (producer, name) = (self.producer(topic).clone(), self.topic_names[topic as usize].clone());
+        let fetch = move || {
+            let metadata = producer.client().fetch_metadata(Some(&name), REQUEST_TIMEOUT)?;
+            let fault = metadata.topics().iter().find_map(|topic| {
+                let leaderless = topic.partitions().iter().any(|partition| partition.leader() < 0);
+                topic.error().map(Into::into).or(leaderless.then_some(RDKafkaErrorCode::LeaderNotAvailable))
+            });
+            fault.map_or(Ok(()), |code| Err(KafkaError::MetadataFetch(code)))
+        };
+        tokio::task::spawn_blocking(fetch).await.unwrap_or(Err(KafkaError::Canceled))
+    }
+
+    async fn create_topics(&self) -> KafkaResult<()> {
+        let admin =
+            self.admin.get_or_init(|| self.config.client().create()).as_ref().map_err(Clone::clone)?;
+        let new_topic = |topic: &Topic| {
+            let partitions = if *topic == Topic::DeadLetter { 1 } else { self.config.partitions.into() };
+            NewTopic::new(&self.topic_names[*topic as usize], partitions, TopicReplication::Fixed(-1))
+                .set("max.message.bytes", MAX_RECORD_BYTES)
+        };
+        let topics: Vec<_> = Topic::VARIANTS.iter().map(new_topic).collect();
+        let options = AdminOptions::new()
+            .request_timeout(Some(REQUEST_TIMEOUT))
+            .operation_timeout(Some(REQUEST_TIMEOUT));
+        admin.create_topics(&topics, &options).await?.into_iter().try_for_each(|result| match result {
+            Ok(_) | Err((_, RDKafkaErrorCode::TopicAlreadyExists)) => Ok(()),
+            Err((_, code)) => Err(KafkaError::AdminOp(code)),
+        })
+    }
+}
+
+#[async_trait::async_trait]
+impl Backend for Kafka {
+    async fn check(&self) -> Result<(), BusError> {
+        for topic in Topic::VARIANTS {
+            if let Err(error) = self.check_topic(*topic).await {
+                if error.rdkafka_error_code() == Some(RDKafkaErrorCode::UnknownTopicOrPartition) {
+                    self.create_topics().await?;
+                }
+                return Err(error.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn publish(&self, topic: Topic, key: &str, payload: Bytes, traceparent: &str) -> Publication {
+        let mut record = FutureRecord::to(&self.topic_names[topic as usize]).key(key).payload(&payload[..]);
+        if !traceparent.is_empty() {
+            record = record
+                .headers(OwnedHeaders::new().insert(Header { key: TRACEPARENT, value: Some(traceparent) }));
+        }
+        match self.producer(topic).send_result(record) {
+            Err((error, _)) => Box::pin(ready(Err(error.into()))),
+            Ok(delivery) => Box::pin(async move {
+                delivery.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
+                Ok(())
+            }),
+        }
+    }
+
+    fn consume(&self, topic: Topic, stop: CancellationToken) -> Result<Consumer, BusError> {
+        Ok(kafka_consumer::start(&self.config, topic, stop)?)
+    }
+}

@@ -1,0 +1,148 @@
+//! The bus on Kafka: consuming. A thread of its own polls, so that a rebalance can wait for records in hand.
+
+use std::{
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use rdkafka::{
+    ClientContext, Message, Offset, TopicPartitionList,
+    consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext, Rebalance},
+    error::KafkaResult,
+    message::{BorrowedMessage, Headers},
+};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Consumer, KafkaConfig, Membership, Record, Topic,
+    kafka::TRACEPARENT,
+    window::{HANDOVER_WAIT, Window},
+};
+use crate::telemetry::may_log_outage;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// A full window is waited for this long. After that, fetching pauses and polling goes on, because a consumer
+/// that stops polling is put out of its group.
+const PAUSE_AFTER: Duration = Duration::from_secs(1);
+
+pub(super) fn start(config: &KafkaConfig, topic: Topic, stop: CancellationToken) -> KafkaResult<Consumer> {
+    let membership = Membership::default();
+    let context =
+        Context { topic: config.topic_name(topic), window: Arc::default(), membership: membership.clone() };
+    let consumer: BaseConsumer<Context> = config
+        .client()
+        .set("group.id", format!("{}.fanout", context.topic))
+        .set("group.protocol", "classic")
+        .set("partition.assignment.strategy", "cooperative-sticky")
+        .set("session.timeout.ms", "8000")
+        .set("heartbeat.interval.ms", "500")
+        .set("auto.offset.reset", "earliest")
+        .set("enable.auto.offset.store", "false")
+        .set("auto.commit.interval.ms", "200")
+        .set("fetch.queue.backoff.ms", "10")
+        // A partition that has just been assigned waits for the fetch that is under way.
+        .set("fetch.wait.max.ms", "200")
+        .set("topic.metadata.refresh.interval.ms", "10000")
+        .create_with_context(context)?;
+    consumer.subscribe(&[&consumer.context().topic])?;
+    let (sender, records) = mpsc::unbounded_channel();
+    // Closing blocks while the brokers are away. It happens on this thread, which nothing joins.
+    thread::spawn(move || {
+        hand_out(&consumer, &sender, &stop);
+        consumer.context().give_up(&consumer, |_| true);
+        drop(consumer);
+    });
+    Ok(Consumer { records, membership })
+}
+
+fn hand_out(
+    consumer: &BaseConsumer<Context>,
+    records: &mpsc::UnboundedSender<Record>,
+    stop: &CancellationToken,
+) {
+    let context = consumer.context();
+    let (mut paused, mut stored_at) = (false, Instant::now());
+    while !stop.is_cancelled() && !records.is_closed() {
+        let has_room = context.window.has_room(if paused { Duration::ZERO } else { PAUSE_AFTER });
+        if paused || !has_room {
+            let apply = |all| if has_room { consumer.resume(&all) } else { consumer.pause(&all) };
+            paused = consumer.assignment().and_then(apply).is_err() || !has_room;
+        }
+        match consumer.poll(POLL_INTERVAL) {
+            Some(Ok(message)) => drop(records.send(context.record(&message))),
+            Some(Err(error)) if may_log_outage() => {
+                tracing::warn!(%error, topic = context.topic, "cannot consume")
+            }
+            _ => {}
+        }
+        if stored_at.elapsed() >= POLL_INTERVAL {
+            stored_at = Instant::now();
+            // This fails for a partition that has been taken away, whose next owner reads the records again.
+            let _ =
+                context.offsets(context.window.advanced()).map(|offsets| consumer.store_offsets(&offsets));
+        }
+    }
+}
+
+struct Context {
+    topic: String,
+    window: Arc<Window>,
+    membership: Membership,
+}
+
+impl Context {
+    fn record(&self, message: &BorrowedMessage) -> Record {
+        let payload = Bytes::copy_from_slice(message.payload().unwrap_or_default());
+        let header =
+            message.headers().and_then(|headers| headers.iter().find(|header| header.key == TRACEPARENT));
+        let traceparent =
+            String::from_utf8_lossy(header.and_then(|header| header.value).unwrap_or_default()).into();
+        Record {
+            receipt: self.window.admit(message.partition(), message.offset(), payload.len()),
+            payload,
+            traceparent,
+        }
+    }
+
+    fn offsets(&self, positions: Vec<(i32, i64)>) -> Option<TopicPartitionList> {
+        let mut list = TopicPartitionList::new();
+        for (partition, position) in positions {
+            list.add_partition_offset(&self.topic, partition, Offset::Offset(position)).ok()?;
+        }
+        (list.count() > 0).then_some(list)
+    }
+
+    /// Finishes and commits first, so that the next owner repeats nothing and overtakes nothing.
+    fn give_up(&self, consumer: &BaseConsumer<Self>, chosen: impl Fn(i32) -> bool) {
+        let Some(offsets) = self.offsets(self.window.give_up(chosen, HANDOVER_WAIT)) else { return };
+        // Stored as well, or the automatic commit on losing a partition would put an older position back.
+        let _ = consumer.store_offsets(&offsets);
+        if let Err(error) = consumer.commit(&offsets, CommitMode::Sync) {
+            tracing::warn!(%error, topic = self.topic, "could not commit; some letters may be delivered twice");
+        }
+    }
+}
+
+impl ClientContext for Context {}
+
+impl ConsumerContext for Context {
+    fn pre_rebalance(&self, consumer: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
+        if let Rebalance::Revoke(partitions) = rebalance {
+            if consumer.assignment_lost() {
+                self.membership.set(false);
+            }
+            self.give_up(consumer, |number| partitions.find_partition(&self.topic, number).is_some());
+        }
+    }
+
+    fn post_rebalance(&self, consumer: &BaseConsumer<Self>, rebalance: &Rebalance<'_>) {
+        if let Rebalance::Assign(partitions) = rebalance {
+            // A partition remembers having been paused under an earlier assignment.
+            let _ = consumer.resume(partitions);
+            self.membership.set(true);
+        }
+    }
+}

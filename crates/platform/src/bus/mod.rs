@@ -1,0 +1,125 @@
+//! The durable path from acceptance to delivery, on Kafka or in this process.
+
+mod kafka;
+mod kafka_consumer;
+mod memory;
+mod window;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+pub use kafka::KafkaConfig;
+use mcdata_proto::internal::{Envelope, Letter};
+use prost::Message;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+pub use window::Receipt;
+
+#[derive(Debug, thiserror::Error)]
+pub enum BusError {
+    #[error("Kafka: {0}")]
+    Kafka(#[from] rdkafka::error::KafkaError),
+    #[error("the in-process bus is full")]
+    Full,
+}
+
+impl From<BusError> for mcdata_proto::api::Denial {
+    fn from(error: BusError) -> Self {
+        crate::Outage::from(error).into()
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Topic {
+    Ordinary,
+    /// Emergency and imminent peril. It shares no queue or connection with the rest.
+    Urgent,
+    /// Records that could not be decoded, kept for an operator to look at.
+    DeadLetter,
+}
+
+pub struct Record {
+    pub payload: Bytes,
+    pub traceparent: String,
+    pub receipt: Receipt,
+}
+
+/// A share of one topic. Records that were not finished go to the next consumer of the topic.
+pub struct Consumer {
+    /// Bounded by what may be unfinished. It ends once the consumer has stopped and stored its position.
+    pub records: mpsc::UnboundedReceiver<Record>,
+    pub membership: Membership,
+}
+
+/// Whether a consumer has been given its share, which may be nothing.
+#[derive(Clone, Default)]
+pub struct Membership(Arc<AtomicBool>);
+
+impl Membership {
+    pub fn is_joined(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    fn set(&self, joined: bool) {
+        self.0.store(joined, Ordering::Relaxed);
+    }
+}
+
+/// Resolves once the record is durable.
+pub type Publication = BoxFuture<'static, Result<(), BusError>>;
+
+#[async_trait::async_trait]
+trait Backend: Send + Sync {
+    async fn check(&self) -> Result<(), BusError>;
+    fn publish(&self, topic: Topic, key: &str, payload: Bytes, traceparent: &str) -> Publication;
+    fn consume(&self, topic: Topic, stop: CancellationToken) -> Result<Consumer, BusError>;
+}
+
+#[derive(Clone)]
+pub struct Bus(Arc<dyn Backend>);
+
+impl Bus {
+    pub fn in_memory() -> Self {
+        Self(Arc::new(memory::Memory::default()))
+    }
+
+    pub fn kafka(config: KafkaConfig) -> Result<Self, BusError> {
+        Ok(Self(Arc::new(kafka::Kafka::new(config)?)))
+    }
+
+    /// Succeeds when a record could be published now. It creates topics that are missing.
+    pub async fn check(&self) -> Result<(), BusError> {
+        self.0.check().await
+    }
+
+    /// The record takes its place among those with the same key before this returns.
+    pub fn publish(&self, topic: Topic, key: &str, payload: Bytes, traceparent: &str) -> Publication {
+        self.0.publish(topic, key, payload, traceparent)
+    }
+
+    /// Publishes on the topic for the letter's urgency, in order with its sender's other letters.
+    pub fn post(&self, envelope: &Envelope, traceparent: &str) -> Publication {
+        let letter = envelope.letter.as_ref();
+        let topic = if letter.map(Letter::rank).is_some_and(|rank| rank.is_urgent()) {
+            Topic::Urgent
+        } else {
+            Topic::Ordinary
+        };
+        self.publish(
+            topic,
+            letter.map_or("", |letter| &letter.sender),
+            envelope.encode_to_vec().into(),
+            traceparent,
+        )
+    }
+
+    /// After `stop`, no more records are handed out, and those in hand get a while to be finished.
+    pub fn consume(&self, topic: Topic, stop: CancellationToken) -> Result<Consumer, BusError> {
+        self.0.consume(topic, stop)
+    }
+}

@@ -1,0 +1,141 @@
+//! Every key in the store, under the one service that writes it. Any service may read.
+//!
+//! The part in braces picks the Redis Cluster slot. Identities and client IDs contain no brace and no space.
+
+use mcdata_proto::internal::*;
+
+use crate::store::{JournalKey, MapKey, QueueKey, RecordKey, TimerKey};
+
+pub mod ingress {
+    use super::*;
+
+    pub fn bindings(user: &str) -> RecordKey<Bindings> {
+        RecordKey::new(["bindings:{", user, "}"].concat())
+    }
+
+    /// Who is logged on with one public identity on one flow.
+    pub fn origin(flow_and_identity: &str) -> RecordKey<Caller> {
+        RecordKey::new(format!("origin:{{{flow_and_identity}}}"))
+    }
+
+    pub fn subscriptions(user: &str) -> RecordKey<Subscriptions> {
+        RecordKey::new(format!("subscriptions:{{{user}}}"))
+    }
+
+    /// By user: a binding or subscription runs out, or other services may not have heard of a change.
+    pub const USER_TIMERS: TimerKey = TimerKey("users");
+}
+
+pub mod policy {
+    use super::*;
+
+    pub fn location(user: &str) -> RecordKey<Location> {
+        RecordKey::new(format!("location:{{{user}}}"))
+    }
+}
+
+pub mod fanout {
+    use super::*;
+
+    pub fn affiliations(user: &str) -> RecordKey<Affiliations> {
+        RecordKey::new(format!("affiliations:{{{user}}}"))
+    }
+
+    /// The clients that are affiliated to a group. The fields are made by [`client_name`].
+    pub fn affiliated(group: &str) -> MapKey<()> {
+        MapKey::new(format!("affiliated:{{{group}}}"))
+    }
+
+    pub fn group_state(group: &str) -> RecordKey<GroupState> {
+        RecordKey::new(format!("group-state:{{{group}}}"))
+    }
+
+    pub fn claim(delivery_id: &str) -> RecordKey<Claim> {
+        RecordKey::new(["claim:{", delivery_id, "}"].concat())
+    }
+
+    /// With an empty `client`, the letters that are held until any client of the user logs on.
+    pub fn mailbox(user: &str, client: &str) -> QueueKey<MailboxEntry> {
+        QueueKey::new(["mailbox:{", user, "}:", client].concat())
+    }
+
+    pub fn waiting_letter(delivery_id: &str) -> RecordKey<Letter> {
+        RecordKey::new(format!("waiting-letter:{{{delivery_id}}}"))
+    }
+
+    /// By [`client_name`]: the mailbox is due for an attempt.
+    pub const MAILBOX_TIMERS: TimerKey = TimerKey("mailboxes");
+    /// By user: a change of affiliation may have been left half done.
+    pub const AFFILIATION_TIMERS: TimerKey = TimerKey("affiliations");
+}
+
+pub mod alias {
+    use super::*;
+
+    /// The controlling role's own record.
+    pub fn controlled(alias: &str) -> RecordKey<Holders> {
+        RecordKey::new(format!("alias-controlled:{{{alias}}}"))
+    }
+
+    /// The names of the aliases that have such a record.
+    pub fn controlled_names() -> MapKey<()> {
+        MapKey::new("alias-controlled-names".into())
+    }
+
+    pub fn changes() -> JournalKey<AliasChange> {
+        JournalKey::new("alias-changes".into())
+    }
+
+    /// The serving role's copy, from which aliases are resolved.
+    pub fn holders(alias: &str) -> RecordKey<Holders> {
+        RecordKey::new(format!("alias-holders:{{{alias}}}"))
+    }
+
+    pub fn wishes(user: &str) -> RecordKey<AliasWishes> {
+        RecordKey::new(format!("alias-wishes:{{{user}}}"))
+    }
+
+    /// By alias: a change may not have reached the journal.
+    pub const CHANGE_TIMERS: TimerKey = TimerKey("alias-changes");
+}
+
+pub mod disposition {
+    use super::*;
+
+    /// By user. `message` is a digest of the sender and its message ID.
+    pub fn addressees(message: &str) -> MapKey<Addressee> {
+        MapKey::new(format!("addressees:{{{message}}}"))
+    }
+
+    pub fn summary(letter_id: &str) -> RecordKey<Summary> {
+        RecordKey::new(format!("summary:{{{letter_id}}}"))
+    }
+
+    /// Kept for re-delivery.
+    pub fn copy(letter_id: &str) -> RecordKey<Letter> {
+        RecordKey::new(format!("copy:{{{letter_id}}}"))
+    }
+
+    pub fn progress(letter_id: &str, user: &str) -> RecordKey<Progress> {
+        RecordKey::new(format!("progress:{{{letter_id}}}:{user}"))
+    }
+
+    pub fn pending_reports(letter_id: &str) -> MapKey<PendingReport> {
+        MapKey::new(format!("pending-reports:{{{letter_id}}}"))
+    }
+
+    /// TDC1, by letter ID.
+    pub const AGGREGATION_TIMERS: TimerKey = TimerKey("aggregation");
+    /// TDP1, by letter ID, a space and [`client_name`].
+    pub const REDELIVERY_TIMERS: TimerKey = TimerKey("redelivery");
+}
+
+/// Names one client of one user, in a map field or a timer.
+pub fn client_name(user: &str, client: &str) -> String {
+    [user, " ", client].concat()
+}
+
+/// The user and the client.
+pub fn split_client_name(name: &str) -> (&str, &str) {
+    name.split_once(' ').unwrap_or((name, ""))
+}

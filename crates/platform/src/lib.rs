@@ -1,0 +1,52 @@
+//! What every service stands on: the bus, the store, RPC, telemetry and shutdown.
+
+pub mod admin;
+pub mod bus;
+pub mod health;
+pub mod keys;
+mod retry;
+pub mod rpc;
+pub mod shutdown;
+pub mod store;
+pub mod telemetry;
+pub mod timers;
+mod turnstile;
+
+pub use retry::persist;
+pub use turnstile::{Turn, Turnstile};
+
+/// Handles on what a process shares between its services. Cheap to clone.
+#[derive(Clone)]
+pub struct Platform {
+    pub bus: bus::Bus,
+    pub store: store::Store,
+    pub metrics: telemetry::Metrics,
+    pub health: health::Health,
+}
+
+/// A dependency did not do what was asked. The same request may succeed later.
+#[derive(Debug, thiserror::Error)]
+pub enum Outage {
+    #[error(transparent)]
+    Store(#[from] store::StoreError),
+    #[error(transparent)]
+    Bus(#[from] bus::BusError),
+    #[error("a call to another service failed: {} ({:?})", .0.message(), .0.code())]
+    Rpc(#[from] tonic::Status),
+}
+
+impl From<Outage> for tonic::Status {
+    fn from(outage: Outage) -> Self {
+        Self::unavailable(outage.to_string())
+    }
+}
+
+/// The client is told to try again; the cause is for the operator.
+impl From<Outage> for mcdata_proto::api::Denial {
+    fn from(outage: Outage) -> Self {
+        if telemetry::may_log_outage() {
+            tracing::warn!(%outage, "refusing requests");
+        }
+        mcdata_proto::api::Refusal::Unavailable.into()
+    }
+}

@@ -1,0 +1,98 @@
+//! Clients of the services that are called once for each letter.
+
+use std::time::Duration;
+
+use mcdata_proto::{
+    api::Denial,
+    internal::{
+        DecideRequest, DecideResponse, Event, RecordRequest, RecordResponse, Submission,
+        disposition_service_client::DispositionServiceClient, event,
+        policy_service_client::PolicyServiceClient, verdict,
+    },
+};
+use prost::Message;
+use tonic::{Response, Status, Streaming, transport::Channel};
+
+use super::{Address, Batched, Batcher, MAX_MESSAGE_BYTES};
+
+const PATIENCE: Duration = Duration::from_secs(8);
+
+#[derive(Clone)]
+pub struct Policy {
+    client: PolicyServiceClient<Channel>,
+    ordinary: Batcher<PolicyServiceClient<Channel>>,
+    urgent: Batcher<PolicyServiceClient<Channel>>,
+}
+
+impl Policy {
+    pub fn new(address: &Address) -> Self {
+        let connect =
+            || PolicyServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let client = connect();
+        Self { ordinary: Batcher::new(client.clone()), urgent: Batcher::new(connect()), client }
+    }
+
+    /// For the methods that are not batched.
+    pub fn client(&self) -> PolicyServiceClient<Channel> {
+        self.client.clone()
+    }
+
+    pub async fn decide(&self, submission: Submission) -> Result<verdict::Outcome, Status> {
+        let batcher = if submission.claims_urgency() { &self.urgent } else { &self.ordinary };
+        let verdict = batcher.ask(submission, PATIENCE).await?.verdict;
+        verdict.and_then(|verdict| verdict.outcome).ok_or_else(|| Status::internal("the verdict is empty"))
+    }
+}
+
+impl Batched for PolicyServiceClient<Channel> {
+    type Item = Submission;
+    type Answer = DecideResponse;
+
+    fn size(submission: &Submission) -> usize {
+        submission.encoded_len()
+    }
+
+    fn index(answer: &DecideResponse) -> u32 {
+        answer.index
+    }
+
+    async fn call(
+        &mut self,
+        submissions: Vec<Submission>,
+    ) -> Result<Response<Streaming<DecideResponse>>, Status> {
+        self.decide(DecideRequest { submissions }).await
+    }
+}
+
+#[derive(Clone)]
+pub struct Disposition(Batcher<DispositionServiceClient<Channel>>);
+
+impl Disposition {
+    pub fn new(address: &Address) -> Self {
+        Self(Batcher::new(DispositionServiceClient::new(address.channel())))
+    }
+
+    /// The outer error means that the service could not be asked.
+    pub async fn record(&self, kind: event::Kind, traceparent: &str) -> Result<Result<(), Denial>, Status> {
+        let answer =
+            self.0.ask(Event { kind: Some(kind), traceparent: traceparent.into() }, PATIENCE).await?;
+        Ok(answer.denial.map_or(Ok(()), Err))
+    }
+}
+
+impl Batched for DispositionServiceClient<Channel> {
+    type Item = Event;
+    type Answer = RecordResponse;
+
+    fn size(event: &Event) -> usize {
+        event.encoded_len()
+    }
+
+    fn index(answer: &RecordResponse) -> u32 {
+        answer.index
+    }
+
+    async fn call(&mut self, events: Vec<Event>) -> Result<Response<Streaming<RecordResponse>>, Status> {
+        self.record(RecordRequest { events }).await
+    }
+}

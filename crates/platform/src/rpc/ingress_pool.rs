@@ -1,0 +1,159 @@
+//! Reaches the ingress process that holds a client.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+    time::Duration,
+};
+
+use mcdata_proto::{
+    Timestamp,
+    internal::{
+        AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, Handover, Letter, Run,
+        ingress_service_client::IngressServiceClient,
+    },
+};
+use prost::Message;
+use quick_cache::sync::Cache;
+use tonic::{Response, Status, Streaming, transport::Channel};
+
+use super::{Address, Batched, Batcher};
+
+/// Connections to more ingress processes than this are dropped and made again as needed.
+const MAX_PROCESSES: usize = 1024;
+/// Added to a run's own patience, for the call that carries it.
+const CALL_ALLOWANCE: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+struct Process {
+    client: IngressServiceClient<Channel>,
+    ordinary: Batcher<IngressServiceClient<Channel>>,
+    urgent: Batcher<IngressServiceClient<Channel>>,
+}
+
+impl Process {
+    fn new(address: &Address) -> Self {
+        let connect = || IngressServiceClient::new(address.channel());
+        let client = connect();
+        Self { ordinary: Batcher::new(client.clone()), urgent: Batcher::new(connect()), client }
+    }
+
+    async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Result<Vec<Handover>, Status> {
+        let batcher = if letters.iter().any(|letter| letter.rank().is_urgent()) {
+            &self.urgent
+        } else {
+            &self.ordinary
+        };
+        let patience = Duration::from_millis(run.patience_ms) + CALL_ALLOWANCE;
+        let answer = batcher.ask((run, letters.to_vec()), patience).await?;
+        if answer.handovers.len() != letters.len() {
+            return Err(Status::internal("the answer does not match the run"));
+        }
+        Ok(answer
+            .handovers
+            .into_iter()
+            .map(|code| code.try_into().unwrap_or(Handover::Unreachable))
+            .collect())
+    }
+}
+
+#[derive(Clone)]
+pub struct IngressPool {
+    by_address: Arc<Cache<String, Process>>,
+    /// Stands in for a process that is gone, for clients that no connection ties to it.
+    any: Process,
+}
+
+impl IngressPool {
+    pub fn new(any: &Address) -> Self {
+        Self { by_address: Arc::new(Cache::new(MAX_PROCESSES)), any: Process::new(any) }
+    }
+
+    fn process(&self, address: &str) -> Result<Process, Status> {
+        let connect = || address.parse().map(|address| Process::new(&address));
+        self.by_address
+            .get_or_insert_with(address, connect)
+            .map_err(|_| Status::internal("bad ingress address"))
+    }
+
+    /// What became of each letter. `run` needs no letter indexes.
+    pub async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Vec<Handover> {
+        let binding = run.binding.as_ref();
+        let holder = self.process(binding.map_or("", |binding| &binding.ingress));
+        let second_try = binding.is_some_and(Binding::is_connectionless).then(|| run.clone());
+        let mut outcome = async { holder?.deliver(run, letters).await }.await;
+        // After a timeout the holder may still be at work, and a second try would be a duplicate.
+        if let (Err(status), Some(run)) = (&outcome, second_try)
+            && status.code() != tonic::Code::DeadlineExceeded
+        {
+            outcome = self.any.deliver(run, letters).await;
+        }
+        outcome.unwrap_or_else(|status| {
+            tracing::debug!(%status, "could not reach an ingress process");
+            vec![Handover::Unreachable; letters.len()]
+        })
+    }
+
+    /// Tells each process that holds one of the user's clients, without waiting for it. A client whose
+    /// process has gone hears the current state when it logs on again.
+    pub fn announce(&self, bindings: &Bindings, announcement: &AnnounceRequest) {
+        let addresses: BTreeSet<&str> =
+            bindings.live(Timestamp::now()).map(|binding| binding.ingress.as_str()).collect();
+        for mut process in addresses.into_iter().filter_map(|address| self.process(address).ok()) {
+            let announcement = announcement.clone();
+            tokio::spawn(async move {
+                if let Err(status) = process.client.announce(announcement).await {
+                    tracing::debug!(%status, "could not announce a change");
+                }
+            });
+        }
+    }
+}
+
+impl Batched for IngressServiceClient<Channel> {
+    type Item = (Run, Vec<Arc<Letter>>);
+    type Answer = DeliverResponse;
+
+    fn size((_, letters): &Self::Item) -> usize {
+        letters.iter().map(|letter| letter.encoded_len()).sum()
+    }
+
+    fn index(answer: &DeliverResponse) -> u32 {
+        answer.index
+    }
+
+    async fn call(&mut self, items: Vec<Self::Item>) -> Result<Response<Streaming<DeliverResponse>>, Status> {
+        self.deliver(share_letters(items)).await
+    }
+}
+
+/// Sends a letter that several runs have in common only once.
+fn share_letters(items: Vec<(Run, Vec<Arc<Letter>>)>) -> DeliverRequest {
+    let (mut runs, lists): (Vec<Run>, Vec<_>) = items.into_iter().unzip();
+    let (mut letters, mut positions) = (Vec::new(), HashMap::new());
+    for (run, list) in runs.iter_mut().zip(&lists) {
+        let position = |letter: &Arc<Letter>| {
+            *positions.entry(Arc::as_ptr(letter)).or_insert_with(|| {
+                letters.push(Letter::clone(letter));
+                letters.len() as u32 - 1
+            })
+        };
+        run.letters = list.iter().map(position).collect();
+    }
+    DeliverRequest { letters, runs }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_letter_travels_once_for_all_its_recipients() {
+        let [shared, own] =
+            ["shared", "own"].map(|id| Arc::new(Letter { id: id.into(), ..Letter::default() }));
+        let request =
+            share_letters(vec![(Run::default(), vec![shared.clone()]), (Run::default(), vec![own, shared])]);
+        assert_eq!(request.letters.iter().map(|letter| &letter.id).collect::<Vec<_>>(), ["shared", "own"]);
+        assert_eq!(request.runs.iter().map(|run| &run.letters[..]).collect::<Vec<_>>(), [&[0][..], &[1, 0]]);
+    }
+}

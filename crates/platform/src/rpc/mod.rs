@@ -1,0 +1,77 @@
+//! gRPC between the services.
+
+mod batch;
+mod clients;
+mod ingress_pool;
+
+use std::{str::FromStr, time::Duration};
+
+pub use batch::{Answers, Batched, Batcher, answer_each};
+pub use clients::{Disposition, Policy};
+pub use ingress_pool::IngressPool;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::{
+    service::Routes,
+    transport::{Channel, Endpoint, Server, server::TcpIncoming},
+};
+
+/// Room for a full batch, or for the recipients of the largest group.
+pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// Until the answer starts. A stream may then go on for longer.
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
+const MAX_CALLS_PER_CONNECTION: u32 = 16_384;
+const WINDOW_BYTES: u32 = 4 << 20;
+/// How long calls under way get to finish when a server stops.
+const DRAIN: Duration = Duration::from_secs(5);
+
+/// Where a service listens: `host:port`, or an `http://` URL.
+#[derive(Debug, Clone)]
+pub struct Address(Endpoint);
+
+impl FromStr for Address {
+    type Err = tonic::transport::Error;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Endpoint::from_shared(if text.contains("://") { text.to_owned() } else { format!("http://{text}") })
+            .map(Self)
+    }
+}
+
+impl Address {
+    /// Connects when it is first used, and again whenever the connection is lost.
+    pub fn channel(&self) -> Channel {
+        self.0
+            .clone()
+            .connect_timeout(CONNECT_TIMEOUT)
+            .timeout(CALL_TIMEOUT)
+            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+            .keep_alive_timeout(KEEPALIVE_INTERVAL)
+            .initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(WINDOW_BYTES)
+            .connect_lazy()
+    }
+}
+
+/// Serves `routes` and the gRPC health service until `stop`, then lets calls under way finish.
+pub async fn serve(listener: TcpListener, routes: Routes, stop: &CancellationToken) {
+    let (_, health) = tonic_health::server::health_reporter();
+    let server = Server::builder()
+        .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES)
+        .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
+        .add_routes(routes.add_service(health))
+        .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), stop.cancelled());
+    let deadline = async {
+        stop.cancelled().await;
+        tokio::time::sleep(DRAIN).await;
+    };
+    tokio::select! {
+        result = server => result.unwrap_or_else(|error| tracing::error!(%error, "the gRPC server failed")),
+        () = deadline => {}
+    }
+}

@@ -1,0 +1,52 @@
+use std::time::Duration;
+
+use bytes::Bytes;
+use mcdata_proto::{Rank, Timestamp};
+
+use super::{Lease, Pushed, Result, Version};
+
+/// The operations of [`Store`](super::Store), which documents them, on bytes.
+#[async_trait::async_trait]
+pub(super) trait Backend: Send + Sync {
+    async fn ping(&self) -> Result<()>;
+
+    async fn get(&self, key: &str) -> Result<Option<Bytes>>;
+    async fn put(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<()>;
+    async fn create(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<Option<Bytes>>;
+    async fn swap(
+        &self,
+        key: &str,
+        expected: Option<Version>,
+        value: Option<Bytes>,
+        lifetime: Option<Duration>,
+    ) -> Result<bool>;
+
+    async fn map_put(
+        &self,
+        key: &str,
+        fields: Vec<(String, Bytes)>,
+        lifetime: Option<Duration>,
+    ) -> Result<usize>;
+    async fn map_get(&self, key: &str, name: &str) -> Result<Option<Bytes>>;
+    async fn map_all(&self, key: &str) -> Result<Vec<(String, Bytes)>>;
+    async fn map_remove(&self, key: &str, names: &[String]) -> Result<()>;
+
+    async fn queue_push(
+        &self,
+        key: &str,
+        rank: Rank,
+        values: Vec<Bytes>,
+        limit: usize,
+        lifetime: Duration,
+    ) -> Result<Vec<Pushed>>;
+    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(Rank, Bytes)>>;
+    async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()>;
+
+    async fn journal_append(&self, key: &str, value: Bytes, keep: usize) -> Result<()>;
+    async fn journal_end(&self, key: &str) -> Result<u64>;
+    async fn journal_read(&self, key: &str, after: u64) -> Result<Vec<(u64, Bytes)>>;
+
+    async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()>;
+    async fn lease(&self, key: &str, now: Timestamp, until: Timestamp, limit: usize) -> Result<Vec<String>>;
+    async fn release(&self, key: &str, lease: &Lease, next: Option<Timestamp>) -> Result<()>;
+}

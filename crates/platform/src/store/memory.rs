@@ -1,0 +1,265 @@
+//! The store in this process, for development. Nothing survives the process.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use mcdata_proto::{Rank, Timestamp};
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use tokio::time::Instant;
+
+use super::{Backend, Lease, Pushed, Result, Version};
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct Memory {
+    records: Table<Bytes>,
+    maps: Table<HashMap<String, Bytes>>,
+    queues: Table<Queue>,
+    journals: Table<VecDeque<(u64, Bytes)>>,
+    timers: Table<DueQueue>,
+}
+
+#[derive(Default)]
+struct Entry<V> {
+    value: V,
+    ends: Option<Instant>,
+}
+
+impl<V> Entry<V> {
+    fn new(value: V, lifetime: Option<Duration>) -> Self {
+        Self { value, ends: lifetime.map(|lifetime| Instant::now() + lifetime) }
+    }
+
+    fn live_at_least(&mut self, lifetime: Duration) {
+        self.ends = self.ends.max(Some(Instant::now() + lifetime));
+    }
+}
+
+type Entries<V> = HashMap<String, Entry<V>>;
+
+/// Entries, and when all of them were last checked for expiry.
+#[derive(Default)]
+struct Table<V>(Mutex<(Entries<V>, Option<Instant>)>);
+
+impl<V: Default> Table<V> {
+    /// The entries, among which `key` is present only if it has not expired.
+    fn lock(&self, key: &str) -> MappedMutexGuard<'_, Entries<V>> {
+        let now = Instant::now();
+        let has_ended = |entry: &Entry<V>| entry.ends.is_some_and(|end| end <= now);
+        MutexGuard::map(self.0.lock(), |(entries, swept)| {
+            if swept.is_none_or(|at| at + SWEEP_INTERVAL <= now) {
+                entries.retain(|_, entry| !has_ended(entry));
+                *swept = Some(now);
+            } else if entries.get(key).is_some_and(has_ended) {
+                entries.remove(key);
+            }
+            entries
+        })
+    }
+
+    fn view<R: Default>(&self, key: &str, look: impl FnOnce(&V) -> R) -> Result<R> {
+        Ok(self.lock(key).get(key).map(|entry| look(&entry.value)).unwrap_or_default())
+    }
+
+    fn edit<R>(&self, key: &str, change: impl FnOnce(&mut Entry<V>) -> R) -> Result<R> {
+        Ok(change(self.lock(key).entry(key.into()).or_default()))
+    }
+
+    /// `change` says whether the entry is now empty, and so is to go.
+    fn shrink(&self, key: &str, change: impl FnOnce(&mut V) -> bool) -> Result<()> {
+        let mut entries = self.lock(key);
+        if entries.get_mut(key).is_some_and(|entry| change(&mut entry.value)) {
+            entries.remove(key);
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+struct Queue {
+    in_order: BTreeMap<(Reverse<Rank>, u64), Bytes>,
+    places: HashMap<Bytes, (Reverse<Rank>, u64)>,
+    arrivals: u64,
+}
+
+impl Queue {
+    fn push(&mut self, rank: Rank, value: Bytes, limit: usize) -> Pushed {
+        if self.places.contains_key(&value) {
+            return Pushed::AlreadyThere;
+        }
+        if self.places.len() >= limit {
+            return Pushed::Full;
+        }
+        self.arrivals += 1;
+        let place = (Reverse(rank), self.arrivals);
+        self.places.insert(value.clone(), place);
+        self.in_order.insert(place, value);
+        if self.in_order.keys().next() == Some(&place) { Pushed::First } else { Pushed::Behind }
+    }
+}
+
+#[derive(Default)]
+struct DueQueue {
+    in_order: BTreeSet<(Timestamp, String)>,
+    due_at: HashMap<String, Timestamp>,
+    leased_until: HashMap<String, Timestamp>,
+}
+
+impl DueQueue {
+    fn schedule(&mut self, name: &str, at: Timestamp) {
+        let due = self.due_at.entry(name.into()).or_insert(at);
+        self.in_order.remove(&(*due, name.into()));
+        *due = at.min(*due);
+        self.in_order.insert((*due, name.into()));
+    }
+
+    fn lease(&mut self, now: Timestamp, until: Timestamp, limit: usize) -> Vec<String> {
+        let lapsed: Vec<_> = self.leased_until.extract_if(|_, end| *end <= now).collect();
+        lapsed.into_iter().for_each(|(name, end)| self.schedule(&name, end));
+        let due = self.in_order.iter().take_while(|(at, _)| *at <= now);
+        let taken: Vec<_> =
+            due.filter(|(_, name)| !self.leased_until.contains_key(name)).take(limit).cloned().collect();
+        for entry in &taken {
+            self.in_order.remove(entry);
+            self.due_at.remove(&entry.1);
+            self.leased_until.insert(entry.1.clone(), until);
+        }
+        taken.into_iter().map(|(_, name)| name).collect()
+    }
+}
+
+#[async_trait::async_trait]
+impl Backend for Memory {
+    async fn ping(&self) -> Result<()> {
+        Ok(())
+    }
+
+    async fn get(&self, key: &str) -> Result<Option<Bytes>> {
+        self.records.view(key, |value| Some(value.clone()))
+    }
+
+    async fn put(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<()> {
+        self.records.edit(key, |entry| *entry = Entry::new(value, Some(lifetime)))
+    }
+
+    async fn create(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<Option<Bytes>> {
+        let mut records = self.records.lock(key);
+        let existing = records.get(key).map(|entry| entry.value.clone());
+        records.entry(key.into()).or_insert_with(|| Entry::new(value, Some(lifetime)));
+        Ok(existing)
+    }
+
+    async fn swap(
+        &self,
+        key: &str,
+        expected: Option<Version>,
+        value: Option<Bytes>,
+        lifetime: Option<Duration>,
+    ) -> Result<bool> {
+        let mut records = self.records.lock(key);
+        let current = records.get(key).and_then(|entry| entry.value.first_chunk());
+        if current.map(|bytes| Version(u64::from_be_bytes(*bytes))) != expected {
+            return Ok(false);
+        }
+        match value {
+            Some(value) => records.insert(key.into(), Entry::new(value, lifetime)),
+            None => records.remove(key),
+        };
+        Ok(true)
+    }
+
+    async fn map_put(
+        &self,
+        key: &str,
+        fields: Vec<(String, Bytes)>,
+        lifetime: Option<Duration>,
+    ) -> Result<usize> {
+        self.maps.edit(key, |map| {
+            lifetime.into_iter().for_each(|lifetime| map.live_at_least(lifetime));
+            map.value.extend(fields);
+            map.value.len()
+        })
+    }
+
+    async fn map_get(&self, key: &str, name: &str) -> Result<Option<Bytes>> {
+        self.maps.view(key, |map| map.get(name).cloned())
+    }
+
+    async fn map_all(&self, key: &str) -> Result<Vec<(String, Bytes)>> {
+        self.maps.view(key, |map| map.iter().map(|(name, value)| (name.clone(), value.clone())).collect())
+    }
+
+    async fn map_remove(&self, key: &str, names: &[String]) -> Result<()> {
+        self.maps.shrink(key, |map| {
+            names.iter().for_each(|name| drop(map.remove(name)));
+            map.is_empty()
+        })
+    }
+
+    async fn queue_push(
+        &self,
+        key: &str,
+        rank: Rank,
+        values: Vec<Bytes>,
+        limit: usize,
+        lifetime: Duration,
+    ) -> Result<Vec<Pushed>> {
+        self.queues.edit(key, |queue| {
+            queue.live_at_least(lifetime);
+            values.into_iter().map(|value| queue.value.push(rank, value, limit)).collect()
+        })
+    }
+
+    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(Rank, Bytes)>> {
+        self.queues.view(key, |queue| {
+            queue.in_order.iter().take(count).map(|((rank, _), value)| (rank.0, value.clone())).collect()
+        })
+    }
+
+    async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()> {
+        self.queues.shrink(key, |queue| {
+            for place in values.iter().filter_map(|value| queue.places.remove(value)) {
+                queue.in_order.remove(&place);
+            }
+            queue.in_order.is_empty()
+        })
+    }
+
+    async fn journal_append(&self, key: &str, value: Bytes, keep: usize) -> Result<()> {
+        self.journals.edit(key, |Entry { value: journal, .. }| {
+            journal.push_back((journal.back().map_or(1, |(last, _)| last + 1), value));
+            journal.drain(..journal.len().saturating_sub(keep));
+        })
+    }
+
+    async fn journal_end(&self, key: &str) -> Result<u64> {
+        self.journals.view(key, |journal| journal.back().map_or(0, |(last, _)| *last))
+    }
+
+    async fn journal_read(&self, key: &str, after: u64) -> Result<Vec<(u64, Bytes)>> {
+        self.journals
+            .view(key, |journal| journal.iter().filter(|(number, _)| *number > after).cloned().collect())
+    }
+
+    async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()> {
+        self.timers.edit(key, |timers| timers.value.schedule(name, at))
+    }
+
+    async fn lease(&self, key: &str, now: Timestamp, until: Timestamp, limit: usize) -> Result<Vec<String>> {
+        self.timers.edit(key, |timers| timers.value.lease(now, until, limit))
+    }
+
+    async fn release(&self, key: &str, lease: &Lease, next: Option<Timestamp>) -> Result<()> {
+        self.timers.edit(key, |Entry { value: timers, .. }| {
+            if timers.leased_until.get(&lease.name) == Some(&lease.until) {
+                timers.leased_until.remove(&lease.name);
+            }
+            next.into_iter().for_each(|at| timers.schedule(&lease.name, at));
+        })
+    }
+}

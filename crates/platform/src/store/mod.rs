@@ -1,0 +1,334 @@
+//! State that all processes share, in Redis or in this process.
+//!
+//! Values are protobuf. Every operation is atomic and touches one Redis Cluster slot.
+
+mod backend;
+mod memory;
+mod redis;
+
+use std::{marker::PhantomData, sync::Arc, time::Duration};
+
+use backend::Backend;
+use bytes::{Buf, BufMut, Bytes};
+use futures::{StreamExt, TryStreamExt, stream};
+use mcdata_proto::{Rank, Timestamp, nonce};
+use prost::Message;
+
+/// Attempts at one compare-and-swap before it counts as an outage.
+const MAX_UPDATE_ATTEMPTS: u64 = 64;
+const MAX_CONCURRENT_READS: usize = 256;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("Redis: {0}")]
+    Redis(#[from] ::redis::RedisError),
+    #[error("the stored value of {0} cannot be decoded")]
+    Corrupt(String),
+    #[error("too many writers are changing {0} at once")]
+    Contention(String),
+}
+
+impl From<StoreError> for tonic::Status {
+    fn from(error: StoreError) -> Self {
+        crate::Outage::from(error).into()
+    }
+}
+
+impl From<StoreError> for mcdata_proto::api::Denial {
+    fn from(error: StoreError) -> Self {
+        crate::Outage::from(error).into()
+    }
+}
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+macro_rules! keys {
+    ($($(#[$doc:meta])* $name:ident,)*) => {$(
+        $(#[$doc])*
+        pub struct $name<T>(String, PhantomData<fn() -> T>);
+
+        impl<T> $name<T> {
+            /// Services take their keys from [`crate::keys`].
+            pub fn new(name: String) -> Self {
+                Self(name, PhantomData)
+            }
+        }
+    )*};
+}
+
+keys! {
+    /// One value, with compare-and-swap and expiry.
+    RecordKey,
+    /// Values by name, which expire together.
+    MapKey,
+    /// Distinct values, by rank and then in order of arrival.
+    QueueKey,
+    /// The latest values of a numbered series.
+    JournalKey,
+}
+
+/// A due-time queue with leases. [`crate::timers::Timers`] drives one.
+#[derive(Debug, Clone, Copy)]
+pub struct TimerKey(pub &'static str);
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Lease {
+    pub name: String,
+    until: Timestamp,
+}
+
+/// Tells one write of a record from every other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Version(u64);
+
+/// What to do with a record.
+pub enum Change<T> {
+    Keep,
+    /// The new value, and how long it lasts. `None` is for ever.
+    Put(T, Option<Duration>),
+    Delete,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pushed {
+    /// It is now the first in the queue.
+    First,
+    Behind,
+    AlreadyThere,
+    Full,
+}
+
+#[derive(Clone)]
+pub struct Store(Arc<dyn Backend>);
+
+impl Store {
+    pub fn in_memory() -> Self {
+        Self(Arc::new(memory::Memory::default()))
+    }
+
+    /// Connects when it is first used, and again whenever the connection is lost.
+    pub fn redis(url: &str, namespace: &str) -> Result<Self> {
+        Ok(Self(Arc::new(redis::Redis::new(url, namespace)?)))
+    }
+
+    pub async fn ping(&self) -> Result<()> {
+        self.0.ping().await
+    }
+
+    pub async fn get_versioned<T: Message + Default>(
+        &self,
+        key: &RecordKey<T>,
+    ) -> Result<Option<(Version, T)>> {
+        self.0.get(&key.0).await?.map(|bytes| open(&key.0, bytes)).transpose()
+    }
+
+    pub async fn get<T: Message + Default>(&self, key: &RecordKey<T>) -> Result<Option<T>> {
+        Ok(self.get_versioned(key).await?.map(|(_, value)| value))
+    }
+
+    /// An absent record reads as an empty one.
+    pub async fn read<T: Message + Default>(&self, key: &RecordKey<T>) -> Result<T> {
+        Ok(self.get(key).await?.unwrap_or_default())
+    }
+
+    pub async fn get_many<T: Message + Default>(&self, keys: Vec<RecordKey<T>>) -> Result<Vec<Option<T>>> {
+        let reads = stream::iter(keys).map(|key| async move { self.get(&key).await });
+        reads.buffered(MAX_CONCURRENT_READS).try_collect().await
+    }
+
+    pub async fn put<T: Message>(&self, key: &RecordKey<T>, value: &T, lifetime: Duration) -> Result<()> {
+        self.0.put(&key.0, seal(value), lifetime).await
+    }
+
+    /// Writes the record if it is absent. Otherwise returns what is there.
+    pub async fn create<T: Message + Default>(
+        &self,
+        key: &RecordKey<T>,
+        value: &T,
+        lifetime: Duration,
+    ) -> Result<Option<T>> {
+        let existing = self.0.create(&key.0, seal(value), lifetime).await?;
+        existing.map(|bytes| Ok(open(&key.0, bytes)?.1)).transpose()
+    }
+
+    /// Makes the change if the record is still at `expected`, where `None` means absent.
+    pub async fn swap<T: Message>(
+        &self,
+        key: &RecordKey<T>,
+        expected: Option<Version>,
+        change: Change<T>,
+    ) -> Result<bool> {
+        match change {
+            Change::Keep => Ok(true),
+            Change::Put(value, lifetime) => self.0.swap(&key.0, expected, Some(seal(&value)), lifetime).await,
+            Change::Delete => self.0.swap(&key.0, expected, None, None).await,
+        }
+    }
+
+    /// Reads, decides and swaps, again if another writer came between. An absent record reads as empty.
+    pub async fn update<T: Message + Default, R>(
+        &self,
+        key: &RecordKey<T>,
+        mut decide: impl FnMut(T) -> (Change<T>, R),
+    ) -> Result<R> {
+        let mut contention = Contention::default();
+        loop {
+            let (version, value) = self.get_versioned(key).await?.unzip();
+            let (change, result) = decide(value.unwrap_or_default());
+            if self.swap(key, version, change).await? {
+                return Ok(result);
+            }
+            contention.back_off(key).await?;
+        }
+    }
+
+    /// Returns how many fields the map then has. A lifetime never shortens the one that the map has.
+    pub async fn map_put<T: Message>(
+        &self,
+        key: &MapKey<T>,
+        fields: Vec<(String, T)>,
+        lifetime: Option<Duration>,
+    ) -> Result<usize> {
+        let fields = fields.into_iter().map(|(name, value)| (name, value.encode_to_vec().into())).collect();
+        self.0.map_put(&key.0, fields, lifetime).await
+    }
+
+    pub async fn map_get<T: Message + Default>(&self, key: &MapKey<T>, name: &str) -> Result<Option<T>> {
+        self.0.map_get(&key.0, name).await?.map(|bytes| decode(&key.0, bytes)).transpose()
+    }
+
+    /// In no particular order.
+    pub async fn map_all<T: Message + Default>(&self, key: &MapKey<T>) -> Result<Vec<(String, T)>> {
+        self.0
+            .map_all(&key.0)
+            .await?
+            .into_iter()
+            .map(|(name, bytes)| Ok((name, decode(&key.0, bytes)?)))
+            .collect()
+    }
+
+    pub async fn map_remove<T>(&self, key: &MapKey<T>, names: &[String]) -> Result<()> {
+        if names.is_empty() { Ok(()) } else { self.0.map_remove(&key.0, names).await }
+    }
+
+    /// Adds each value behind those of its own and higher ranks, while the queue is shorter than `limit`.
+    /// A lifetime never shortens the one that the queue has.
+    pub async fn queue_push<T: Message>(
+        &self,
+        key: &QueueKey<T>,
+        rank: Rank,
+        values: &[T],
+        limit: usize,
+        lifetime: Duration,
+    ) -> Result<Vec<Pushed>> {
+        self.0.queue_push(&key.0, rank, encode_all(values), limit, lifetime).await
+    }
+
+    pub async fn queue_peek<T: Message + Default>(
+        &self,
+        key: &QueueKey<T>,
+        count: usize,
+    ) -> Result<Vec<(Rank, T)>> {
+        self.0
+            .queue_peek(&key.0, count)
+            .await?
+            .into_iter()
+            .map(|(rank, bytes)| Ok((rank, decode(&key.0, bytes)?)))
+            .collect()
+    }
+
+    pub async fn queue_remove<T: Message>(&self, key: &QueueKey<T>, values: &[T]) -> Result<()> {
+        if values.is_empty() { Ok(()) } else { self.0.queue_remove(&key.0, encode_all(values)).await }
+    }
+
+    /// Numbers the value one above the last, and forgets all but the latest `keep`.
+    pub async fn journal_append<T: Message>(
+        &self,
+        key: &JournalKey<T>,
+        value: &T,
+        keep: usize,
+    ) -> Result<()> {
+        self.0.journal_append(&key.0, value.encode_to_vec().into(), keep).await
+    }
+
+    /// The number of the latest value, or 0.
+    pub async fn journal_end<T>(&self, key: &JournalKey<T>) -> Result<u64> {
+        self.0.journal_end(&key.0).await
+    }
+
+    /// The values that are still kept and are numbered above `after`.
+    pub async fn journal_read<T: Message + Default>(
+        &self,
+        key: &JournalKey<T>,
+        after: u64,
+    ) -> Result<Vec<(u64, T)>> {
+        let entries = self.0.journal_read(&key.0, after).await?;
+        entries.into_iter().map(|(number, bytes)| Ok((number, decode(&key.0, bytes)?))).collect()
+    }
+
+    /// Sets a timer, or brings it forward. Setting one that is leased makes it fire again afterwards.
+    pub async fn schedule(&self, key: &TimerKey, name: &str, at: Timestamp) -> Result<()> {
+        self.0.schedule(key.0, name, at).await
+    }
+
+    /// Takes timers that are due and not leased, earliest first. One that is not released in time is due again.
+    pub async fn lease(
+        &self,
+        key: &TimerKey,
+        now: Timestamp,
+        term: Duration,
+        limit: usize,
+    ) -> Result<Vec<Lease>> {
+        let until = now + term;
+        Ok(self
+            .0
+            .lease(key.0, now, until, limit)
+            .await?
+            .into_iter()
+            .map(|name| Lease { name, until })
+            .collect())
+    }
+
+    /// Ends the lease, unless another has replaced it, and sets the timer for `next`.
+    pub async fn release(&self, key: &TimerKey, lease: &Lease, next: Option<Timestamp>) -> Result<()> {
+        self.0.release(key.0, lease, next).await
+    }
+}
+
+/// Spaces out and bounds the attempts at one compare-and-swap.
+#[derive(Default)]
+pub struct Contention {
+    attempts: u64,
+}
+
+impl Contention {
+    pub async fn back_off<T>(&mut self, key: &RecordKey<T>) -> Result<()> {
+        self.attempts += 1;
+        if self.attempts == MAX_UPDATE_ATTEMPTS {
+            return Err(StoreError::Contention(key.0.clone()));
+        }
+        tokio::time::sleep(Duration::from_millis(nonce() % (2 * self.attempts))).await;
+        Ok(())
+    }
+}
+
+/// A record is its version in eight bytes, then its value.
+fn seal(value: &impl Message) -> Bytes {
+    let mut bytes = Vec::with_capacity(8 + value.encoded_len());
+    bytes.put_u64(nonce());
+    value.encode_raw(&mut bytes);
+    bytes.into()
+}
+
+fn open<T: Message + Default>(key: &str, mut bytes: Bytes) -> Result<(Version, T)> {
+    let version = bytes.try_get_u64().map_err(|_| StoreError::Corrupt(key.into()))?;
+    Ok((Version(version), decode(key, bytes)?))
+}
+
+fn decode<T: Message + Default>(key: &str, bytes: Bytes) -> Result<T> {
+    T::decode(bytes).map_err(|_| StoreError::Corrupt(key.into()))
+}
+
+fn encode_all(values: &[impl Message]) -> Vec<Bytes> {
+    values.iter().map(|value| value.encode_to_vec().into()).collect()
+}

@@ -1,0 +1,200 @@
+//! The store in Redis 7. Concurrent commands share one connection, and so are pipelined.
+
+use std::{sync::LazyLock, time::Duration};
+
+use bytes::Bytes;
+use mcdata_proto::{Rank, Timestamp};
+use redis::{
+    Client, Cmd, FromRedisValue, Script, ScriptInvocation,
+    aio::{ConnectionManager, ConnectionManagerConfig},
+    cmd,
+};
+
+use super::{Backend, Lease, Pushed, Result, StoreError, Version};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(4);
+/// A queue's score is its inverted rank times this, plus a count. Both fit a double's 53 bits.
+const RANK_SPAN: u64 = 1 << 36;
+
+macro_rules! scripts {
+    ($($name:ident $file:literal,)*) => {
+        $(static $name: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!(concat!("lua/", $file))));)*
+    };
+}
+
+scripts! {
+    SWAP "swap.lua",
+    MAP_PUT "map_put.lua",
+    QUEUE_PUSH "queue_push.lua",
+    JOURNAL_APPEND "journal_append.lua",
+    LEASE "lease.lua",
+    RELEASE "release.lua",
+}
+
+pub(super) struct Redis {
+    connection: ConnectionManager,
+    prefix: String,
+}
+
+impl Redis {
+    pub(super) fn new(url: &str, namespace: &str) -> Result<Self> {
+        // Callers do the retrying. Each new connection looks the host name up again.
+        let config = ConnectionManagerConfig::new()
+            .set_number_of_retries(0)
+            .set_connection_timeout(Some(CONNECT_TIMEOUT))
+            .set_response_timeout(Some(RESPONSE_TIMEOUT));
+        let connection = ConnectionManager::new_lazy_with_config(Client::open(url)?, config)?;
+        Ok(Self { connection, prefix: format!("{namespace}:v1:") })
+    }
+
+    fn key(&self, key: &str) -> String {
+        [&self.prefix, key].concat()
+    }
+
+    /// The timers that wait, and those that are leased.
+    fn timer_keys(&self, family: &str) -> [String; 2] {
+        ["due", "leased"].map(|set| format!("{}timers:{{{family}}}:{set}", self.prefix))
+    }
+
+    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
+        Ok(command.query_async(&mut self.connection.clone()).await?)
+    }
+
+    async fn invoke<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T> {
+        Ok(script.invoke_async(&mut self.connection.clone()).await?)
+    }
+}
+
+/// Redis refuses a lifetime of 0, which the scripts take to mean for ever.
+fn millis(lifetime: Duration) -> u64 {
+    u64::try_from(lifetime.as_millis()).unwrap_or(u64::MAX).clamp(1, 1 << 48)
+}
+
+fn slices(values: &[Bytes]) -> Vec<&[u8]> {
+    values.iter().map(|value| &value[..]).collect()
+}
+
+#[async_trait::async_trait]
+impl Backend for Redis {
+    async fn ping(&self) -> Result<()> {
+        self.query(&cmd("PING")).await
+    }
+
+    async fn get(&self, key: &str) -> Result<Option<Bytes>> {
+        self.query(cmd("GET").arg(self.key(key))).await
+    }
+
+    async fn put(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<()> {
+        self.query(cmd("SET").arg(self.key(key)).arg(&value[..]).arg("PX").arg(millis(lifetime))).await
+    }
+
+    async fn create(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<Option<Bytes>> {
+        self.query(
+            cmd("SET").arg(self.key(key)).arg(&value[..]).arg(&["NX", "GET", "PX"]).arg(millis(lifetime)),
+        )
+        .await
+    }
+
+    async fn swap(
+        &self,
+        key: &str,
+        expected: Option<Version>,
+        value: Option<Bytes>,
+        lifetime: Option<Duration>,
+    ) -> Result<bool> {
+        let expected = expected.map(|version| version.0.to_be_bytes().to_vec()).unwrap_or_default();
+        let value = value.as_deref().unwrap_or_default();
+        self.invoke(SWAP.key(self.key(key)).arg(expected).arg(value).arg(lifetime.map_or(0, millis))).await
+    }
+
+    async fn map_put(
+        &self,
+        key: &str,
+        fields: Vec<(String, Bytes)>,
+        lifetime: Option<Duration>,
+    ) -> Result<usize> {
+        let fields: Vec<_> = fields.iter().map(|(name, value)| (name, &value[..])).collect();
+        self.invoke(MAP_PUT.key(self.key(key)).arg(lifetime.map_or(0, millis)).arg(fields)).await
+    }
+
+    async fn map_get(&self, key: &str, name: &str) -> Result<Option<Bytes>> {
+        self.query(cmd("HGET").arg(self.key(key)).arg(name)).await
+    }
+
+    async fn map_all(&self, key: &str) -> Result<Vec<(String, Bytes)>> {
+        self.query(cmd("HGETALL").arg(self.key(key))).await
+    }
+
+    async fn map_remove(&self, key: &str, names: &[String]) -> Result<()> {
+        self.query(cmd("HDEL").arg(self.key(key)).arg(names)).await
+    }
+
+    async fn queue_push(
+        &self,
+        key: &str,
+        rank: Rank,
+        values: Vec<Bytes>,
+        limit: usize,
+        lifetime: Duration,
+    ) -> Result<Vec<Pushed>> {
+        let floor = u64::from(!rank.0) * RANK_SPAN;
+        let mut script = QUEUE_PUSH.key(self.key(key));
+        script.arg(floor).arg(floor + RANK_SPAN - 1).arg(limit).arg(millis(lifetime)).arg(slices(&values));
+        let outcome = |word: String| match word.as_str() {
+            "first" => Pushed::First,
+            "behind" => Pushed::Behind,
+            "there" => Pushed::AlreadyThere,
+            _ => Pushed::Full,
+        };
+        Ok(self.invoke::<Vec<String>>(&script).await?.into_iter().map(outcome).collect())
+    }
+
+    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(Rank, Bytes)>> {
+        let entries: Vec<(Bytes, f64)> = self
+            .query(cmd("ZRANGE").arg(self.key(key)).arg(0).arg(count.saturating_sub(1)).arg("WITHSCORES"))
+            .await?;
+        Ok(entries
+            .into_iter()
+            .map(|(value, score)| (Rank(!((score as u64 / RANK_SPAN) as u16)), value))
+            .collect())
+    }
+
+    async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()> {
+        self.query(cmd("ZREM").arg(self.key(key)).arg(slices(&values))).await
+    }
+
+    async fn journal_append(&self, key: &str, value: Bytes, keep: usize) -> Result<()> {
+        self.invoke(JOURNAL_APPEND.key(self.key(key)).arg(&value[..]).arg(keep)).await
+    }
+
+    async fn journal_end(&self, key: &str) -> Result<u64> {
+        let last: Vec<(Bytes, f64)> =
+            self.query(cmd("ZRANGE").arg(self.key(key)).arg(-1).arg(-1).arg("WITHSCORES")).await?;
+        Ok(last.first().map_or(0, |(_, number)| *number as u64))
+    }
+
+    async fn journal_read(&self, key: &str, after: u64) -> Result<Vec<(u64, Bytes)>> {
+        let entries: Vec<(Bytes, f64)> = self
+            .query(cmd("ZRANGE").arg(self.key(key)).arg(after + 1).arg(&["+inf", "BYSCORE", "WITHSCORES"]))
+            .await?;
+        let without_number = |(member, number): (Bytes, f64)| match member.iter().position(|b| *b == b' ') {
+            Some(space) => Ok((number as u64, member.slice(space + 1..))),
+            None => Err(StoreError::Corrupt(key.into())),
+        };
+        entries.into_iter().map(without_number).collect()
+    }
+
+    async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()> {
+        self.query(cmd("ZADD").arg(&self.timer_keys(key)[0]).arg("LT").arg(at.0).arg(name)).await
+    }
+
+    async fn lease(&self, key: &str, now: Timestamp, until: Timestamp, limit: usize) -> Result<Vec<String>> {
+        self.invoke(LEASE.key(&self.timer_keys(key)).arg(now.0).arg(until.0).arg(limit)).await
+    }
+
+    async fn release(&self, key: &str, lease: &Lease, next: Option<Timestamp>) -> Result<()> {
+        let next = next.map(|at| at.0);
+        self.invoke(RELEASE.key(&self.timer_keys(key)).arg(&lease.name).arg(lease.until.0).arg(next)).await
+    }
+}

@@ -1,0 +1,90 @@
+//! Timers that outlive the process that set them.
+
+use std::{sync::Arc, time::Duration};
+
+use mcdata_proto::Timestamp;
+use tokio::{sync::Notify, task::JoinSet, time::timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Outage,
+    store::{Lease, Store, StoreError, TimerKey},
+    telemetry::may_log_outage,
+};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How long a timer stays with a process that has died.
+const LEASE: Duration = Duration::from_secs(10);
+/// Shorter than the lease, so that two processes never work on one timer.
+const HANDLER_TIMEOUT: Duration = Duration::from_secs(9);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+const MAX_CONCURRENT: usize = 1024;
+const MAX_PER_POLL: usize = 128;
+
+/// One family of timers, each named by a string.
+#[derive(Clone)]
+pub struct Timers {
+    store: Store,
+    key: TimerKey,
+    due_now: Arc<Notify>,
+}
+
+impl Timers {
+    pub fn new(store: &Store, key: TimerKey) -> Self {
+        Self { store: store.clone(), key, due_now: Arc::default() }
+    }
+
+    /// Makes the timer fire at `at`, unless it is already set for earlier.
+    pub async fn set(&self, name: &str, at: Timestamp) -> Result<(), StoreError> {
+        self.store.schedule(&self.key, name, at).await?;
+        if at <= Timestamp::now() {
+            self.due_now.notify_one();
+        }
+        Ok(())
+    }
+
+    /// Calls `handle` for each timer that falls due, until `stop`. It returns when to be called again, and
+    /// is also called again if it fails or the process dies, so it must look at the state, not assume it.
+    pub async fn run<F>(&self, stop: &CancellationToken, handle: impl Fn(String) -> F)
+    where
+        F: Future<Output = Result<Option<Timestamp>, Outage>> + Send + 'static,
+    {
+        let mut running = JoinSet::new();
+        while !stop.is_cancelled() {
+            while running.try_join_next().is_some() {}
+            let room = (MAX_CONCURRENT - running.len()).min(MAX_PER_POLL);
+            if room == 0 {
+                running.join_next().await;
+                continue;
+            }
+            // A failure shows in the store's readiness check, and the next poll tries again.
+            let leases = self.store.lease(&self.key, Timestamp::now(), LEASE, room).await.unwrap_or_default();
+            let more_may_be_due = leases.len() == room;
+            for lease in leases {
+                let work = handle(lease.name.clone());
+                running.spawn(self.clone().finish(lease, work));
+            }
+            if !more_may_be_due {
+                let _ = timeout(POLL_INTERVAL, self.due_now.notified()).await;
+            }
+        }
+        while running.join_next().await.is_some() {}
+    }
+
+    async fn finish(self, lease: Lease, work: impl Future<Output = Result<Option<Timestamp>, Outage>>) {
+        let outcome = timeout(HANDLER_TIMEOUT, work).await;
+        let outcome = outcome.unwrap_or_else(|_| Err(tonic::Status::deadline_exceeded("timed out").into()));
+        let next = outcome.unwrap_or_else(|outage| {
+            if may_log_outage() {
+                tracing::warn!(%outage, timers = self.key.0, "a timer failed, and will fire again");
+            }
+            Some(Timestamp::now() + RETRY_DELAY)
+        });
+        // If this fails, the lease runs out and the timer fires again.
+        if self.store.release(&self.key, &lease, next).await.is_ok()
+            && next.is_some_and(|at| at <= Timestamp::now())
+        {
+            self.due_now.notify_one();
+        }
+    }
+}

@@ -1,0 +1,39 @@
+use crate::{
+    Timestamp,
+    internal::{Binding, Bindings, Caller, SipContact, binding::Door},
+};
+
+impl Bindings {
+    /// A binding ends at its time, whether or not it has been removed yet.
+    pub fn live(&self, now: Timestamp) -> impl DoubleEndedIterator<Item = &Binding> {
+        self.clients.iter().filter(move |binding| binding.expires_at > now.0)
+    }
+
+    pub fn of_client(&self, client: &str, now: Timestamp) -> Option<&Binding> {
+        self.live(now).find(|binding| binding.client == client)
+    }
+
+    /// `None` when the client has logged off, run out, or moved to another flow.
+    pub fn of_caller(&self, caller: &Caller, now: Timestamp) -> Option<&Binding> {
+        self.live(now).find(|binding| binding.attachment == caller.attachment)
+    }
+
+    pub fn of_log_on(&self, log_on: u64, now: Timestamp) -> Option<&Binding> {
+        self.live(now).find(|binding| binding.log_on == log_on)
+    }
+}
+
+impl Binding {
+    pub fn sip(&self) -> Option<&SipContact> {
+        self.door.as_ref().map(|Door::Sip(contact)| contact)
+    }
+
+    pub fn takes_sds(&self) -> bool {
+        self.capabilities.is_none_or(|declared| declared.sds)
+    }
+
+    /// Whether any ingress process can reach the client, because no connection ties it to one.
+    pub fn is_connectionless(&self) -> bool {
+        self.sip().is_some_and(|contact| contact.connection == 0)
+    }
+}

@@ -1,0 +1,147 @@
+use std::borrow::Cow;
+
+use sha2::{Digest, Sha256};
+
+use crate::{
+    Timestamp,
+    internal::{
+        Action, Envelope, Indicators, Letter, Notice, Recipient, Submission, Terms, Urgency, letter::Content,
+    },
+    nonce,
+};
+
+/// The order of service: urgency first, then priority level. The higher goes first.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Rank(pub u16);
+
+impl Rank {
+    pub fn is_urgent(self) -> bool {
+        self.0 > 0xFF
+    }
+}
+
+impl Urgency {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Unspecified => "ordinary",
+            Self::ImminentPeril => "imminent_peril",
+            Self::Emergency => "emergency",
+        }
+    }
+}
+
+impl Letter {
+    /// The ID of the letter that `parts` identify.
+    pub fn id_from<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
+        let mut digest = Sha256::new();
+        for part in parts {
+            digest.update((part.len() as u64).to_be_bytes());
+            digest.update(part);
+        }
+        let mut id = format!("{:x}", digest.finalize());
+        id.truncate(32);
+        id
+    }
+
+    /// Unlike `id`, this differs for each re-delivery.
+    pub fn delivery_id(&self) -> Cow<'_, str> {
+        match self.attempt {
+            0 => self.id.as_str().into(),
+            attempt => format!("{}.{attempt}", self.id).into(),
+        }
+    }
+
+    /// Starts the letter's lifetime.
+    pub fn dated(self, now: Timestamp) -> Self {
+        Self { accepted_at: now.0, expires_at: now.0.saturating_add(self.terms().lifetime_ms), ..self }
+    }
+
+    pub fn urgency(&self) -> Urgency {
+        self.priority.as_ref().map_or(Urgency::Unspecified, |priority| priority.urgency())
+    }
+
+    pub fn rank(&self) -> Rank {
+        let level = self.priority.as_ref().map_or(0, |priority| priority.level.min(0xFF));
+        Rank((self.urgency() as u16) << 8 | level as u16)
+    }
+
+    pub fn terms(&self) -> Terms {
+        self.terms.unwrap_or_default()
+    }
+
+    pub fn indicators(&self) -> Indicators {
+        self.indicators.unwrap_or_default()
+    }
+
+    pub fn wants_reports(&self) -> bool {
+        matches!(&self.content, Some(Content::Sds(sds)) if sds.wants_reports)
+    }
+
+    pub fn notice(&self) -> Option<&Notice> {
+        match &self.content {
+            Some(Content::Notice(notice)) => Some(notice),
+            _ => None,
+        }
+    }
+
+    /// The kind of content, as metrics name it.
+    pub fn kind(&self) -> &'static str {
+        match self.content {
+            Some(Content::Sds(_)) => "message",
+            Some(Content::Reports(_)) => "report",
+            Some(Content::Notice(_)) | None => "notice",
+        }
+    }
+}
+
+impl Envelope {
+    pub fn new(letter: Letter, recipients: Vec<Recipient>) -> Self {
+        Self { letter: Some(letter), recipients, hunt: false, acceptance: nonce() }
+    }
+}
+
+impl Submission {
+    /// Whether the sender says that this is urgent. Only policy can say whether it is.
+    pub fn claims_urgency(&self) -> bool {
+        let flags = self.indicators.unwrap_or_default();
+        self.action() == Action::Notice || flags.emergency() || flags.imminent_peril()
+    }
+}
+
+impl Recipient {
+    pub fn one_client(user: &str, client: &str) -> Self {
+        Self { user: user.into(), clients: vec![client.into()], holds: false }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::internal::{Priority, Sds};
+
+    fn rank(urgency: Urgency, level: u32) -> Rank {
+        let priority = Priority { urgency: urgency.into(), level, ..Priority::default() };
+        Letter { priority: Some(priority), ..Letter::default() }.rank()
+    }
+
+    #[test]
+    fn no_priority_level_outranks_an_urgency() {
+        assert!(rank(Urgency::Unspecified, 9999) < rank(Urgency::ImminentPeril, 0));
+        assert!(rank(Urgency::ImminentPeril, 255) < rank(Urgency::Emergency, 0));
+        assert!(!rank(Urgency::Unspecified, 9999).is_urgent() && rank(Urgency::ImminentPeril, 0).is_urgent());
+    }
+
+    #[test]
+    fn an_id_depends_on_where_its_parts_are_cut() {
+        assert_ne!(Letter::id_from([&b"ab"[..], b"c"]), Letter::id_from([&b"a"[..], b"bc"]));
+    }
+
+    #[test]
+    fn a_payload_is_not_shown() {
+        let sds = Sds { payload: "secret".into(), ..Sds::default() };
+        assert!(
+            !format!("{:?}", Letter { content: Some(Content::Sds(sds)), ..Letter::default() })
+                .contains("secret")
+        );
+    }
+}

@@ -1,0 +1,34 @@
+use std::{collections::HashMap, sync::LazyLock};
+
+use crate::api::{Denial, Refusal};
+
+impl Refusal {
+    /// The name in metrics and logs, such as `not_affiliated`.
+    pub fn label(self) -> &'static str {
+        static LABELS: LazyLock<HashMap<Refusal, String>> = LazyLock::new(|| {
+            let label =
+                |reason: Refusal| reason.as_str_name().trim_start_matches("REFUSAL_").to_ascii_lowercase();
+            Refusal::all().map(|reason| (reason, label(reason))).collect()
+        });
+        LABELS.get(&self).map_or("", String::as_str)
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..1000).filter_map(|number| Self::try_from(number).ok())
+    }
+
+    pub fn because(self, detail: impl ToString) -> Denial {
+        Denial { reason: self.into(), detail: detail.to_string() }
+    }
+
+    /// Refuses for this reason unless `allowed`.
+    pub fn unless(self, allowed: bool) -> Result<(), Denial> {
+        if allowed { Ok(()) } else { Err(self.into()) }
+    }
+}
+
+impl From<Refusal> for Denial {
+    fn from(reason: Refusal) -> Self {
+        reason.because("")
+    }
+}

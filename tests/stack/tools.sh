@@ -1,0 +1,59 @@
+# shellcheck shell=bash
+# Fetches the servers and tools that tests need into .cache, by package name. Source it, then call need_*.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+CACHE=${MCDATA_CACHE:-$ROOT/.cache}
+export PATH=$CACHE/bin:$PATH
+
+fail() {
+  echo "$*" >&2
+  exit 1
+}
+
+# need_debian COMMAND PACKAGE: uses the command if it is installed. Otherwise unpacks the Debian package and
+# whatever it lacks into the cache, which needs no privileges.
+need_debian() {
+  local command=$1 package=$2 apt=$CACHE/apt root=$CACHE/debian deb binary
+  command -v "$command" >/dev/null && return
+  command -v apt-get >/dev/null || fail "Install $command (the Debian package is $package) and try again."
+  echo "Fetching $package" >&2
+  mkdir -p "$apt/lists/partial" "$apt/archives/partial" "$root" "$CACHE/bin"
+  local options=(-qq -o "Dir::State::Lists=$apt/lists" -o "Dir::Cache=$apt" -o Debug::NoLocking=1
+    -o APT::Sandbox::User=root)
+  apt-get "${options[@]}" update
+  apt-get "${options[@]}" install -y --download-only --reinstall --no-install-recommends "$package" >/dev/null
+  for deb in "$apt"/archives/*.deb; do
+    dpkg-deb -x "$deb" "$root"
+    rm "$deb"
+  done
+  binary=$(find "$root/usr/bin" "$root/usr/sbin" -name "$command" 2>/dev/null | head -n 1 || true)
+  [ -n "$binary" ] || fail "The package $package has no $command."
+  local libraries=$root/usr/lib/$(uname -m)-linux-gnu:$root/lib/$(uname -m)-linux-gnu
+  printf '#!/bin/sh\nLD_LIBRARY_PATH="%s" exec "%s" "$@"\n' "$libraries" "$binary" >"$CACHE/bin/$command"
+  chmod +x "$CACHE/bin/$command"
+}
+
+# need_python COMMAND PACKAGE==VERSION
+need_python() {
+  local command=$1 environment=$CACHE/python/$2
+  if [ ! -x "$environment/bin/$command" ]; then
+    echo "Fetching $2" >&2
+    python3 -m venv "$environment"
+    "$environment/bin/pip" install --quiet --disable-pip-version-check "$2"
+  fi
+  mkdir -p "$CACHE/bin"
+  ln -sf "$environment/bin/$command" "$CACHE/bin/$command"
+}
+
+# Leaves the broker's jars in $KAFKA_JARS.
+need_kafka() {
+  local pom=$ROOT/tests/stack/pom.xml
+  KAFKA_JARS=$CACHE/kafka-$(cksum <"$pom" | cut -d ' ' -f 1)
+  command -v java >/dev/null || fail "Kafka needs Java 17 or later (Debian: default-jre-headless)."
+  [ -d "$KAFKA_JARS" ] && return
+  command -v mvn >/dev/null || fail "Kafka is fetched with Maven (Debian: maven)."
+  echo "Fetching Apache Kafka" >&2
+  mvn --quiet --batch-mode --file "$pom" -DoutputDirectory="$KAFKA_JARS.partial" \
+    org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies
+  mv "$KAFKA_JARS.partial" "$KAFKA_JARS"
+}
