@@ -1,0 +1,38 @@
+use mcdata_wire::Identity;
+use serde::{Deserialize, Serialize};
+
+use super::{Faults, service::number};
+use crate::Pattern;
+
+/// What happens to a request that is addressed to an alias.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Resolution {
+    /// The sender is told a holder, and sends again.
+    #[default]
+    Redirect,
+    /// The holders are tried in order of activation, until one takes it.
+    Hunt,
+}
+
+/// A role that users take on, such as the driver of one train.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct FunctionalAlias {
+    pub id: Identity,
+    /// Who may hold it.
+    pub users: Vec<Pattern>,
+    /// How many users may hold it at once.
+    #[serde(default = "number::<1>")]
+    pub max_activations: u32,
+    #[serde(default)]
+    pub allow_take_over: bool,
+    #[serde(default)]
+    pub resolution: Resolution,
+}
+
+impl FunctionalAlias {
+    pub(super) fn validate(&self, faults: &mut Faults) {
+        faults.require(!self.users.is_empty(), "spec.users", "name at least one user or pattern");
+        faults.within(self.max_activations, 1..=100, "spec.maxActivations", "");
+    }
+}

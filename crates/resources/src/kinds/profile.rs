@@ -1,0 +1,78 @@
+use mcdata_wire::Identity;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Faults,
+    service::{MAX_CLIENTS, number},
+};
+use crate::Pattern;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Right {
+    Transmit,
+    IpConnectivity,
+    Emergency,
+    ImminentPeril,
+    EmergencyAlert,
+    /// End an emergency or imminent peril, and cancel the alerts of others.
+    CancelEmergency,
+    ReadHistory,
+    TakeOverAlias,
+}
+
+/// What a set of users may do (TS 24.484 10.3).
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct UserProfile {
+    pub users: Vec<Pattern>,
+    #[serde(default)]
+    pub rights: Vec<Right>,
+    /// Shown with the user's alerts.
+    pub organisation: Option<String>,
+    pub max_one_to_one_bytes: Option<u32>,
+    pub max_clients: Option<u32>,
+    /// N2: distinct groups over all the user's clients.
+    #[serde(default = "number::<64>")]
+    pub max_affiliations: u32,
+    #[serde(default)]
+    pub implicit_affiliations: Vec<Identity>,
+    /// Accept one-to-one messages while no client is logged on.
+    #[serde(default)]
+    pub hold_messages: bool,
+    /// When not empty, the only one-to-one targets.
+    #[serde(default)]
+    pub may_send_to: Vec<Pattern>,
+    /// When not empty, the only one-to-one senders.
+    #[serde(default)]
+    pub may_receive_from: Vec<Pattern>,
+    /// The predefined priority.
+    #[serde(default)]
+    pub priority: u8,
+    /// The highest priority that a request is granted. It is `priority` when left out.
+    pub max_priority: Option<u8>,
+}
+
+impl UserProfile {
+    pub fn has(&self, right: Right) -> bool {
+        self.rights.contains(&right)
+    }
+
+    pub(super) fn validate(&self, faults: &mut Faults) {
+        faults.require(!self.users.is_empty(), "spec.users", "name at least one user or pattern");
+        faults.within(self.max_clients.unwrap_or(1), 1..=MAX_CLIENTS, "spec.maxClients", "");
+        faults.within(self.max_affiliations, 0..=512, "spec.maxAffiliations", "");
+        faults.require(
+            self.implicit_affiliations.len() <= self.max_affiliations as usize,
+            "spec.implicitAffiliations",
+            "has more groups than maxAffiliations allows",
+        );
+        faults.within(
+            self.organisation.as_ref().map_or(0, String::len),
+            0..=256,
+            "spec.organisation",
+            "the length ",
+        );
+        let ceiling = self.max_priority.unwrap_or(self.priority);
+        faults.require(ceiling >= self.priority, "spec.maxPriority", "must be at least priority");
+    }
+}

@@ -1,0 +1,127 @@
+use std::time::Duration;
+
+use mcdata_wire::Identity;
+use serde::{Deserialize, Serialize};
+
+use super::Faults;
+
+pub(super) const MAX_CLIENTS: u32 = 64;
+
+/// The settings of the whole server (TS 24.484 10.4).
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ServiceConfig {
+    pub domain: String,
+    /// The public service identity: the server's own address in SIP.
+    pub psi: Identity,
+    #[serde(default = "number::<1000>")]
+    pub max_signalling_payload_bytes: u32,
+    #[serde(default = "number::<262_144>")]
+    pub max_sds_bytes: u32,
+    #[serde(default = "number::<8>")]
+    pub max_clients_per_user: u32,
+    /// How long a message waits for a client that is out of reach.
+    #[serde(default = "seconds::<3600>", with = "humantime_serde")]
+    pub message_lifetime: Duration,
+    #[serde(default = "number::<20_000>")]
+    pub mailbox_capacity: u32,
+    /// How long a message that is sent again is recognised.
+    #[serde(default = "seconds::<300>", with = "humantime_serde")]
+    pub duplicate_window: Duration,
+    /// TDC1.
+    #[serde(default = "seconds::<5>", with = "humantime_serde")]
+    pub aggregation_delay: Duration,
+    /// TDP1.
+    #[serde(default = "seconds::<60>", with = "humantime_serde")]
+    pub redelivery_delay: Duration,
+    #[serde(default = "number::<3>")]
+    pub redelivery_attempts: u32,
+    #[serde(default = "seconds::<86_400>", with = "humantime_serde")]
+    pub history_retention: Duration,
+    /// How long a hunt waits for a silent holder.
+    #[serde(default = "seconds::<3>", with = "humantime_serde")]
+    pub hunt_timeout: Duration,
+    /// An older location counts as unknown.
+    #[serde(default = "seconds::<300>", with = "humantime_serde")]
+    pub location_max_age: Duration,
+    #[serde(default)]
+    pub resource_priority: ResourcePriority,
+}
+
+/// The values of the Resource-Priority header (RFC 4412, RFC 8101).
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub struct ResourcePriority {
+    pub namespace: String,
+    pub normal: u8,
+    pub imminent_peril: u8,
+    pub emergency: u8,
+}
+
+impl Default for ResourcePriority {
+    fn default() -> Self {
+        Self { namespace: "mcpttp".into(), normal: 0, imminent_peril: 14, emergency: 15 }
+    }
+}
+
+impl ServiceConfig {
+    pub(super) fn validate(&self, faults: &mut Faults) {
+        let as_host = format!("sip:{}", self.domain).parse::<Identity>().ok();
+        let is_host =
+            as_host.is_some_and(|id| id.domain().is_some_and(|host| host.eq_ignore_ascii_case(&self.domain)));
+        faults.require(is_host, "spec.domain", "expected a host name, such as rail.example");
+        faults.require(self.psi.domain().is_some(), "spec.psi", "must be a sip: URI");
+        for (value, range, field) in [
+            (self.max_signalling_payload_bytes, 1..=56_000, "maxSignallingPayloadBytes"),
+            (self.max_sds_bytes, 1..=4 << 20, "maxSdsBytes"),
+            (self.max_clients_per_user, 1..=MAX_CLIENTS, "maxClientsPerUser"),
+            (self.mailbox_capacity, 1..=1_000_000, "mailboxCapacity"),
+            (self.redelivery_attempts, 0..=100, "redeliveryAttempts"),
+        ] {
+            faults.within(value, range, format!("spec.{field}"), "");
+        }
+        const DAY: u64 = 86_400;
+        for (value, longest, field) in [
+            (self.message_lifetime, 30 * DAY, "messageLifetime"),
+            (self.duplicate_window, 30 * DAY, "duplicateWindow"),
+            (self.aggregation_delay, 3600, "aggregationDelay"),
+            (self.redelivery_delay, DAY, "redeliveryDelay"),
+            (self.history_retention, 366 * DAY, "historyRetention"),
+            (self.hunt_timeout, 30, "huntTimeout"),
+            (self.location_max_age, 30 * DAY, "locationMaxAge"),
+        ] {
+            faults.within(
+                value,
+                Duration::from_millis(100)..=Duration::from_secs(longest),
+                format!("spec.{field}"),
+                "",
+            );
+        }
+        faults.require(
+            self.history_retention >= self.message_lifetime,
+            "spec.historyRetention",
+            "must be at least messageLifetime, or reports on a message that waited would be refused",
+        );
+        let ResourcePriority { namespace, normal, imminent_peril, emergency } = &self.resource_priority;
+        let is_token =
+            !namespace.is_empty() && namespace.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
+        faults.require(
+            is_token,
+            "spec.resourcePriority.namespace",
+            "may have only letters, digits and hyphens",
+        );
+        faults.require(
+            normal < imminent_peril && imminent_peril <= emergency,
+            "spec.resourcePriority",
+            "normal must be below imminentPeril, and that no higher than emergency",
+        );
+    }
+}
+
+pub(super) fn number<const N: u32>() -> u32 {
+    N
+}
+
+fn seconds<const N: u64>() -> Duration {
+    Duration::from_secs(N)
+}
