@@ -32,7 +32,7 @@ impl Health {
         name: &'static str,
         mut probe: impl FnMut() -> F + Send + 'static,
     ) {
-        self.failures.lock().insert(name, NOT_YET_RUN.into());
+        self.set_starting(name);
         let health = self.clone();
         tokio::spawn(async move {
             loop {
@@ -48,13 +48,18 @@ impl Health {
         });
     }
 
+    /// Makes a check fail, without a word in the log, until it is first set.
+    pub fn set_starting(&self, name: &'static str) {
+        self.failures.lock().insert(name, NOT_YET_RUN.into());
+    }
+
     /// Records why a check fails, or that it passes.
     pub fn set(&self, name: &'static str, failure: Option<String>) {
         self.passing.get_or_create(&[("check", name)]).set(i64::from(failure.is_none()));
         let mut failures = self.failures.lock();
         match failure {
             Some(reason) => {
-                if failures.insert(name, reason.clone()).is_none() {
+                if failures.insert(name, reason.clone()).is_none_or(|earlier| earlier == NOT_YET_RUN) {
                     tracing::warn!(check = name, reason, "not ready");
                 }
             }

@@ -101,10 +101,24 @@ impl Envelope {
 }
 
 impl Submission {
-    /// Whether the sender says that this is urgent. Only policy can say whether it is.
-    pub fn claims_urgency(&self) -> bool {
+    /// How urgent the sender says this is. Only policy can say whether it may be. A cancellation is as
+    /// urgent as what it cancels, so that the two stay in order.
+    pub fn claimed_urgency(&self) -> Urgency {
         let flags = self.indicators.unwrap_or_default();
-        self.action() == Action::Notice || flags.emergency() || flags.imminent_peril()
+        match self.action() {
+            Action::Notice if flags.imminent_peril.is_some() => Urgency::ImminentPeril,
+            Action::Notice => Urgency::Emergency,
+            _ if flags.emergency() => Urgency::Emergency,
+            _ if flags.imminent_peril() => Urgency::ImminentPeril,
+            _ => Urgency::Unspecified,
+        }
+    }
+}
+
+impl Indicators {
+    /// Beside a declaration, `alert: false` says only that no alert is raised.
+    pub fn cancels_alert(&self) -> bool {
+        self.alert == Some(false) && !self.emergency() && self.imminent_peril.is_none()
     }
 }
 

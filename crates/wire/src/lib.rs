@@ -18,6 +18,9 @@ pub use service::Service;
 /// The `Expires` value that TS 24.282 uses for "until further notice".
 pub const FOREVER: u32 = u32::MAX;
 
+/// The OAuth scope that an access token needs (TS 33.180 B.4.2.2).
+pub const TOKEN_SCOPE: &str = "3gpp:mc:data_service";
+
 /// The same cases on every run, so that a failure can be repeated.
 #[cfg(test)]
 fn seeded() -> proptest::test_runner::Config {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use mcdata_proto::{
     api::Denial,
     internal::{
-        DecideRequest, DecideResponse, Event, RecordRequest, RecordResponse, Submission,
+        DecideRequest, DecideResponse, Event, RecordRequest, RecordResponse, Submission, Urgency,
         disposition_service_client::DispositionServiceClient, event,
         policy_service_client::PolicyServiceClient, verdict,
     },
@@ -38,7 +38,8 @@ impl Policy {
     }
 
     pub async fn decide(&self, submission: Submission) -> Result<verdict::Outcome, Status> {
-        let batcher = if submission.claims_urgency() { &self.urgent } else { &self.ordinary };
+        let batcher =
+            if submission.claimed_urgency() == Urgency::Unspecified { &self.ordinary } else { &self.urgent };
         let verdict = batcher.ask(submission, PATIENCE).await?.verdict;
         verdict.and_then(|verdict| verdict.outcome).ok_or_else(|| Status::internal("the verdict is empty"))
     }

@@ -1,0 +1,135 @@
+//! The decision on one request. The checks run in the order of TS 24.282, and the first to fail is the answer.
+
+mod group;
+mod notice;
+mod one_to_one;
+mod priority;
+pub(crate) mod rules;
+
+use std::time::Duration;
+
+use mcdata_proto::{
+    api::{Denial, Refusal},
+    internal::{Action, Addressing, Caller, Grant, Indicators, Submission, Terms, verdict::Outcome},
+};
+use mcdata_resources::{Resources, UserProfile};
+
+use crate::State;
+
+#[derive(Debug, PartialEq)]
+pub struct Decision {
+    pub outcome: Outcome,
+    /// Users who would have been recipients, each with why they are not.
+    pub removed: Vec<(String, Denial)>,
+}
+
+pub fn decide(request: &Submission, resources: &Resources, state: &State) -> Decision {
+    let Some(mut case) = Case::open(request, resources, state) else {
+        return Decision { outcome: Outcome::Denial(Refusal::NotLoggedOn.into()), removed: Vec::new() };
+    };
+    let outcome = match (request.action(), request.addressing()) {
+        (Action::Message, Addressing::User | Addressing::Alias) => case.one_to_one_message(),
+        (Action::Message, Addressing::Group) => case.group_message(),
+        (Action::Message, Addressing::Unspecified) if request.parts_missing => {
+            Err(Refusal::BodiesMissing.into())
+        }
+        (Action::Message, Addressing::Unspecified) => {
+            Err(Refusal::NoControllingFunction.because("unknown request-type"))
+        }
+        (Action::Notice, _) => case.notice(),
+        (Action::Report, _) => case.report(),
+        (Action::Location, _) => Ok(Outcome::Grant(Grant::default())),
+        (Action::Unspecified, _) => Err(Refusal::Malformed.because("unknown action")),
+    };
+    Decision { outcome: outcome.unwrap_or_else(Outcome::Denial), removed: case.removed }
+}
+
+/// A request whose sender is known.
+struct Case<'a> {
+    request: &'a Submission,
+    resources: &'a Resources,
+    state: &'a State,
+    sender: &'a Caller,
+    profile: &'a UserProfile,
+    removed: Vec<(String, Denial)>,
+}
+
+impl<'a> Case<'a> {
+    fn open(request: &'a Submission, resources: &'a Resources, state: &'a State) -> Option<Self> {
+        let sender = request.caller.as_ref()?;
+        state.bindings.get(&sender.user)?.of_caller(sender, state.now)?;
+        Some(Self {
+            request,
+            resources,
+            state,
+            sender,
+            profile: resources.profile(&sender.user)?,
+            removed: Vec::new(),
+        })
+    }
+
+    /// TS 24.282 12.2.3. Correlation is for the disposition service.
+    fn report(&self) -> Result<Outcome, Denial> {
+        Refusal::CalledPartyUnknown.unless(self.request.targets.len() == 1)?;
+        let member =
+            self.resources.group(&self.request.group).and_then(|group| group.member(&self.sender.user));
+        let outside_group = !self.request.group.is_empty() && member.is_none();
+        Ok(Outcome::Grant(Grant { outside_group, sender_alias: self.sender_alias(), ..Grant::default() }))
+    }
+
+    /// Every limit is exceeded only by a size that is strictly greater (11.1).
+    fn fits(&self, limit: impl Into<Option<u32>>, refusal: Refusal) -> Result<(), Denial> {
+        refusal.unless(limit.into().is_none_or(|limit| self.request.payload_bytes <= limit.into()))
+    }
+
+    /// The last check of the participating function, and the first of the controlling function.
+    fn check_plane_and_parts(&self) -> Result<(), Denial> {
+        self.fits(self.resources.service.max_signalling_payload_bytes, Refusal::OverSignallingLimit)?;
+        Refusal::BodiesMissing.unless(!self.request.parts_missing)
+    }
+
+    /// `alias` if `user` has it active, and otherwise nothing.
+    fn alias_if_held(&self, alias: &str, user: &str) -> String {
+        let mut holders = self.state.holders_of(alias).iter();
+        let is_held = holders.any(|holder| holder.user == user && self.state.binding_of(holder).is_some());
+        if is_held { alias.into() } else { String::new() }
+    }
+
+    fn sender_alias(&self) -> String {
+        self.alias_if_held(&self.request.sender_alias, &self.sender.user)
+    }
+
+    /// What every grant has, without its recipients.
+    fn grant(&self, indicators: Indicators) -> Grant {
+        let service = &self.resources.service;
+        let aggregates =
+            self.resources.group(&self.request.group).is_some_and(|group| group.spec.aggregate_dispositions);
+        let millis = |duration: Duration| duration.as_millis() as u64;
+        let terms = Terms {
+            lifetime_ms: millis(service.message_lifetime),
+            duplicate_window_ms: millis(service.duplicate_window),
+            mailbox_capacity: service.mailbox_capacity,
+            history_retention_ms: millis(service.history_retention),
+            aggregation_delay_ms: if aggregates { millis(service.aggregation_delay) } else { 0 },
+            redelivery_delay_ms: millis(service.redelivery_delay),
+            redelivery_attempts: service.redelivery_attempts,
+            hunt_timeout_ms: millis(service.hunt_timeout),
+        };
+        Grant {
+            sender_alias: self.sender_alias(),
+            priority: Some(self.priority()),
+            indicators: Some(indicators),
+            terms: Some(terms),
+            organisation: self
+                .profile
+                .organisation
+                .clone()
+                .filter(|_| indicators.alert())
+                .unwrap_or_default(),
+            ..Grant::default()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,91 @@
+//! The rules of `Policy` resources.
+
+use mcdata_proto::{
+    Timestamp,
+    api::{Denial, Refusal},
+    internal::{self, Action, Addressing, Submission},
+};
+use mcdata_resources::{
+    Area, Kind, PartyMatch, Pattern, RequestMatch, Resources, Right, Rule, UnknownLocation, Urgency,
+};
+use mcdata_wire::{Identity, Point};
+
+use super::Case;
+
+/// The rules whose conditions on the request itself hold, each with its name.
+pub(crate) fn applicable<'a>(
+    request: &'a Submission,
+    resources: &'a Resources,
+) -> impl Iterator<Item = &'a (String, Rule)> {
+    resources
+        .rules
+        .iter()
+        .filter(|(_, rule)| request.action() == Action::Message && matches_request(&rule.deny, request))
+}
+
+fn matches_request(wanted: &RequestMatch, request: &Submission) -> bool {
+    let kind = if request.addressing() == Addressing::Group { Kind::Group } else { Kind::OneToOne };
+    let urgency = match request.claimed_urgency() {
+        internal::Urgency::Unspecified => Urgency::Ordinary,
+        internal::Urgency::ImminentPeril => Urgency::ImminentPeril,
+        internal::Urgency::Emergency => Urgency::Emergency,
+    };
+    wanted.urgencies.contains(&urgency)
+        && any_of(&wanted.kinds, |wanted| *wanted == kind)
+        && any_of(&wanted.groups, |pattern| kind == Kind::Group && pattern.matches(&request.group))
+        && any_of(&wanted.content_types, |wanted| request.content_types.contains(&(*wanted as u32)))
+        && any_of(&wanted.applications, |wanted| request.applications.iter().any(|name| wanted.is(name)))
+        && wanted.over_bytes.is_none_or(|limit| request.payload_bytes > limit)
+}
+
+/// A condition that is left out holds.
+fn any_of<T>(list: &[T], holds: impl Fn(&T) -> bool) -> bool {
+    list.is_empty() || list.iter().any(holds)
+}
+
+impl Case<'_> {
+    pub(super) fn check_sender_rules(&self) -> Result<(), Denial> {
+        self.deny_by_first(|rule| rule.to.is_none())
+    }
+
+    pub(super) fn check_recipient_rules(&self, user: &str) -> Result<(), Denial> {
+        self.deny_by_first(|rule| rule.to.as_ref().is_some_and(|party| self.matches_party(party, user)))
+    }
+
+    fn deny_by_first(&self, covers: impl Fn(&Rule) -> bool) -> Result<(), Denial> {
+        let from_sender =
+            |rule: &Rule| rule.from.as_ref().is_none_or(|party| self.matches_party(party, &self.sender.user));
+        let found =
+            applicable(self.request, self.resources).find(|(_, rule)| from_sender(rule) && covers(rule));
+        found.map_or(Ok(()), |(name, _)| Err(Refusal::PolicyRule.because(name)))
+    }
+
+    fn matches_party(&self, party: &PartyMatch, user: &str) -> bool {
+        let has = |right: &Right| self.resources.profile(user).is_some_and(|profile| profile.has(*right));
+        let is_affiliated =
+            |group: &Identity| !self.state.affiliated_clients(group.as_str(), user).is_empty();
+        let holds =
+            |alias: &Identity| self.state.holders_of(alias.as_str()).iter().any(|holder| holder.user == user);
+        any_of(&party.users, |pattern| pattern.matches(user))
+            && !Pattern::any_matches(&party.except_users, user)
+            && any_of(&party.with_rights, has)
+            && !party.without_rights.iter().any(has)
+            && any_of(&party.affiliated_to, is_affiliated)
+            && !party.not_affiliated_to.iter().any(is_affiliated)
+            && any_of(&party.holding, holds)
+            && !party.not_holding.iter().any(holds)
+            && (!party.uses_location() || self.matches_location(party, user))
+    }
+
+    fn matches_location(&self, party: &PartyMatch, user: &str) -> bool {
+        let in_request = self.request.location.as_ref().filter(|_| user == self.sender.user);
+        let max_age = self.resources.service.location_max_age;
+        let fresh = in_request
+            .or(self.state.locations.get(user))
+            .filter(|known| Timestamp(known.at) + max_age >= self.state.now);
+        let Some(location) = fresh else { return party.unknown_location == Some(UnknownLocation::Deny) };
+        let contains =
+            |area: &Area| area.contains(Point { latitude: location.latitude, longitude: location.longitude });
+        any_of(&party.inside, contains) && !party.outside.iter().any(contains)
+    }
+}

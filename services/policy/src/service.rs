@@ -1,0 +1,130 @@
+//! The gRPC face of the policy service.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use mcdata_platform::{
+    keys,
+    rpc::{Answers, answer_each},
+    store::{Store, StoreError},
+    telemetry::Span,
+};
+use mcdata_proto::{
+    Timestamp,
+    api::{Denial, Refusal},
+    internal::{policy_service_server::PolicyService, verdict::Outcome, *},
+};
+use mcdata_resources::Resources;
+use tonic::{Request, Response, Status};
+
+use crate::{State, admission, decide, tokens::Verifier};
+
+pub(crate) struct Service {
+    store: Store,
+    resources: Arc<ArcSwap<Resources>>,
+    verifier: Arc<Verifier>,
+}
+
+impl Service {
+    pub(crate) fn new(store: Store, resources: Arc<ArcSwap<Resources>>, verifier: Arc<Verifier>) -> Self {
+        Self { store, resources, verifier }
+    }
+
+    async fn authorisation(&self, token: &str) -> Result<Authorisation, Denial> {
+        let claims = self.verifier.verify(token).await.map_err(|error| {
+            if self.verifier.has_keys() {
+                Refusal::AuthorisationFailed.because(error)
+            } else {
+                Refusal::Unavailable.into()
+            }
+        })?;
+        let resources = self.resources.load();
+        let profile = resources.profile(claims.user.as_str());
+        let profile =
+            profile.ok_or_else(|| Refusal::AuthorisationFailed.because("no UserProfile covers this user"))?;
+        Ok(Authorisation {
+            user: claims.user.into(),
+            expires_at: claims.expires_at.0,
+            max_clients: profile.max_clients.unwrap_or(resources.service.max_clients_per_user),
+        })
+    }
+}
+
+async fn judge(store: &Store, resources: &Resources, request: &Submission) -> Result<Outcome, StoreError> {
+    let _span = Span::start("policy.decide", &request.traceparent);
+    let state = State::gather(store, request, resources, Timestamp::now()).await?;
+    let outcome = decide(request, resources, &state).outcome;
+    let is_stranger = matches!(&outcome, Outcome::Denial(denial) if denial.reason() == Refusal::NotLoggedOn);
+    if let (Some(location), Some(caller), false) = (&request.location, &request.caller, is_stranger) {
+        store
+            .put(&keys::policy::location(&caller.user), location, resources.service.location_max_age)
+            .await?;
+    }
+    Ok(outcome)
+}
+
+#[tonic::async_trait]
+impl PolicyService for Service {
+    async fn describe(&self, _: Request<DescribeRequest>) -> Result<Response<DescribeResponse>, Status> {
+        let service = &self.resources.load().service;
+        Ok(Response::new(DescribeResponse { domain: service.domain.clone(), psi: service.psi.to_string() }))
+    }
+
+    async fn authorise(
+        &self,
+        request: Request<AuthoriseRequest>,
+    ) -> Result<Response<AuthoriseResponse>, Status> {
+        let request = request.into_inner();
+        let _span = Span::start("policy.authorise", &request.traceparent);
+        let outcome = match self.authorisation(&request.token).await {
+            Ok(authorisation) => authorise_response::Outcome::Authorisation(authorisation),
+            Err(denial) => authorise_response::Outcome::Denial(denial),
+        };
+        Ok(Response::new(AuthoriseResponse { outcome: Some(outcome) }))
+    }
+
+    type DecideStream = Answers<DecideResponse>;
+
+    async fn decide(&self, request: Request<DecideRequest>) -> Result<Response<Self::DecideStream>, Status> {
+        let resources = self.resources.load_full();
+        Ok(answer_each(request.into_inner().submissions, |index, submission| {
+            let (store, resources) = (self.store.clone(), resources.clone());
+            async move {
+                let outcome = judge(&store, &resources, &submission)
+                    .await
+                    .unwrap_or_else(|error| Outcome::Denial(error.into()));
+                DecideResponse { index, verdict: Some(Verdict { outcome: Some(outcome) }) }
+            }
+        }))
+    }
+
+    async fn admit_affiliations(
+        &self,
+        request: Request<AdmitAffiliationsRequest>,
+    ) -> Result<Response<AdmitAffiliationsResponse>, Status> {
+        let request = request.into_inner();
+        let _span = Span::start("policy.admit_affiliations", &request.traceparent);
+        let admitted = admission::affiliations(&request.user, request.wishes, &self.resources.load());
+        Ok(Response::new(AdmitAffiliationsResponse { admitted }))
+    }
+
+    async fn admit_alias(
+        &self,
+        request: Request<AdmitAliasRequest>,
+    ) -> Result<Response<AdmitAliasResponse>, Status> {
+        let request = request.into_inner();
+        let _span = Span::start("policy.admit_alias", &request.traceparent);
+        Ok(Response::new(admission::alias(&request.user, &request.alias, &self.resources.load())))
+    }
+
+    async fn list_affiliated(
+        &self,
+        request: Request<ListAffiliatedRequest>,
+    ) -> Result<Response<ListAffiliatedResponse>, Status> {
+        let id = request.into_inner().group;
+        let state = State::of_group(&self.store, &id).await?;
+        let members =
+            self.resources.load().group(&id).map(|group| state.audience(group).collect()).unwrap_or_default();
+        Ok(Response::new(ListAffiliatedResponse { members }))
+    }
+}
