@@ -28,6 +28,10 @@ impl Binding {
         self.door.as_ref().map(|Door::Sip(contact)| contact)
     }
 
+    pub fn sip_mut(&mut self) -> Option<&mut SipContact> {
+        self.door.as_mut().map(|Door::Sip(contact)| contact)
+    }
+
     pub fn takes_sds(&self) -> bool {
         self.capabilities.is_none_or(|declared| declared.sds)
     }

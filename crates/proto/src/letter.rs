@@ -1,11 +1,10 @@
-use std::borrow::Cow;
-
 use sha2::{Digest, Sha256};
 
 use crate::{
     Timestamp,
     internal::{
-        Action, Envelope, Indicators, Letter, Notice, Recipient, Submission, Terms, Urgency, letter::Content,
+        Action, Attachment, Envelope, FailureReason, Indicators, Letter, Notice, Recipient, Submission,
+        Terms, Urgency, letter::Content,
     },
     nonce,
 };
@@ -44,11 +43,12 @@ impl Letter {
     }
 
     /// Unlike `id`, this differs for each re-delivery.
-    pub fn delivery_id(&self) -> Cow<'_, str> {
-        match self.attempt {
-            0 => self.id.as_str().into(),
-            attempt => format!("{}.{attempt}", self.id).into(),
-        }
+    pub fn delivery_id(&self) -> &str {
+        if self.is_redelivery() { &self.redelivery_id } else { &self.id }
+    }
+
+    pub fn is_redelivery(&self) -> bool {
+        !self.redelivery_id.is_empty()
     }
 
     /// Starts the letter's lifetime.
@@ -119,6 +119,25 @@ impl Indicators {
     /// Beside a declaration, `alert: false` says only that no alert is raised.
     pub fn cancels_alert(&self) -> bool {
         self.alert == Some(false) && !self.emergency() && self.imminent_peril.is_none()
+    }
+}
+
+impl FailureReason {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Unspecified => "unknown",
+            Self::Expired => "expired",
+            Self::Refused => "refused",
+            Self::MailboxFull => "mailbox_full",
+            Self::Undelivered => "undelivered",
+            Self::NotTaken => "not_taken",
+        }
+    }
+}
+
+impl Attachment {
+    pub fn is_location(&self) -> bool {
+        self.media_type == mcdata_wire::media_type::LOCATION
     }
 }
 

@@ -9,7 +9,7 @@ use std::{
 use mcdata_proto::{
     Timestamp,
     internal::{
-        AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, Handover, Letter, Run,
+        AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, Handover, Letter, Run, Topic,
         ingress_service_client::IngressServiceClient,
     },
 };
@@ -95,15 +95,24 @@ impl IngressPool {
     }
 
     /// Tells each process that holds one of the user's clients, without waiting for it. A client whose
-    /// process has gone hears the current state when it logs on again.
-    pub fn announce(&self, bindings: &Bindings, announcement: &AnnounceRequest) {
-        let addresses: BTreeSet<&str> =
-            bindings.live(Timestamp::now()).map(|binding| binding.ingress.as_str()).collect();
-        for mut process in addresses.into_iter().filter_map(|address| self.process(address).ok()) {
-            let announcement = announcement.clone();
+    /// connection has gone hears the current state when it logs on again.
+    pub fn announce(&self, bindings: &Bindings, user: &str, topic: Topic, publication: &str) {
+        let holders: BTreeSet<&String> =
+            bindings.live(Timestamp::now()).map(|binding| &binding.ingress).collect();
+        for holder in holders {
+            let request = AnnounceRequest {
+                user: user.into(),
+                topic: topic.into(),
+                publication: publication.into(),
+                holder: holder.clone(),
+            };
+            let candidates = self.process(holder).into_iter().chain([self.any.clone()]);
             tokio::spawn(async move {
-                if let Err(status) = process.client.announce(announcement).await {
-                    tracing::debug!(%status, "could not announce a change");
+                for mut process in candidates {
+                    match process.client.announce(request.clone()).await {
+                        Ok(_) => return,
+                        Err(status) => tracing::debug!(%status, "could not announce a change"),
+                    }
                 }
             });
         }

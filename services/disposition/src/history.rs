@@ -1,0 +1,110 @@
+//! What is kept of each letter, until its retention time ends.
+
+use std::time::Duration;
+
+use futures::try_join;
+use mcdata_platform::{
+    Outage, keys,
+    store::{Change, MapKey, StoreError},
+};
+use mcdata_proto::{
+    Timestamp,
+    internal::{Addressee, Failure, FailureReason, Letter, Progress, RecipientHistory, Summary},
+};
+
+use crate::{Disposition, progress};
+
+/// The field of the addressees that is there for any message, whoever it was for.
+pub(crate) const ANYONE: &str = "";
+
+/// A sender may use one message ID for several targets, so this leads to a letter only with a user.
+pub(crate) fn addressees(sender: &str, message_id: &[u8]) -> MapKey<Addressee> {
+    keys::disposition::addressees(&Letter::id_from([sender.as_bytes(), message_id]))
+}
+
+pub(crate) fn retention(letter: &Letter) -> Duration {
+    Duration::from_millis(letter.terms().history_retention_ms)
+}
+
+impl Disposition {
+    pub(crate) async fn open_history(&self, letter: &Letter, users: Vec<String>) -> Result<(), StoreError> {
+        let without_content = Letter { content: None, attachments: Vec::new(), ..letter.clone() };
+        let summary = Summary { letter: Some(without_content), recipient_count: users.len() as u32 };
+        let addressee = Addressee { letter_id: letter.id.clone() };
+        let fields = users.into_iter().chain([ANYONE.into()]).map(|user| (user, addressee.clone())).collect();
+        let keep_copy = async {
+            let lifetime = Timestamp::now().until(Timestamp(letter.expires_at));
+            if letter.wants_reports() {
+                self.store.put(&keys::disposition::copy(&letter.id), letter, lifetime).await
+            } else {
+                Ok(())
+            }
+        };
+        let (summary_key, addressees) =
+            (keys::disposition::summary(&letter.id), addressees(&letter.sender, &letter.message_id));
+        try_join!(
+            self.store.create(&summary_key, &summary, retention(letter)),
+            self.store.map_put(&addressees, fields, Some(retention(letter))),
+            keep_copy,
+        )?;
+        Ok(())
+    }
+
+    /// Changes what is known of a letter for one user, and returns the result.
+    pub(crate) async fn advance(
+        &self,
+        letter: &Letter,
+        user: &str,
+        change: impl Fn(&mut Progress),
+    ) -> Result<Progress, StoreError> {
+        let apply = |mut progress: Progress| {
+            change(&mut progress);
+            (Change::Put(progress.clone(), Some(retention(letter))), progress)
+        };
+        self.store.update(&keys::disposition::progress(&letter.id, user), apply).await
+    }
+
+    /// Records that one client will not get a letter. When that leaves none of the user's clients, a sender
+    /// that asked for reports is told. A sender is always told of a hunt that no one took.
+    pub(crate) async fn record_failure(
+        &self,
+        letter: &Letter,
+        user: &str,
+        failure: Failure,
+        client_count: u32,
+        trace: &str,
+    ) -> Result<(), Outage> {
+        let is_whole_hunt = user == letter.called_alias;
+        let is_passed_over = failure.reason() == FailureReason::NotTaken && !is_whole_hunt;
+        let is_tracked = letter.wants_reports() || failure.reason() == FailureReason::Undelivered;
+        if !is_tracked || is_whole_hunt {
+            self.open_history(letter, vec![user.into()]).await?;
+        }
+        let progress = self
+            .advance(letter, user, |progress| progress::fail(progress, failure.clone(), client_count))
+            .await?;
+        if is_whole_hunt || (is_tracked && !is_passed_over && progress::has_failed(&progress)) {
+            self.report_undelivered(letter, user, trace).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn history(
+        &self,
+        sender: &str,
+        message_id: &[u8],
+    ) -> Result<Vec<RecipientHistory>, StoreError> {
+        let mut users = self.store.map_all(&addressees(sender, message_id)).await?;
+        users.retain(|(user, _)| user != ANYONE);
+        users.sort_by(|one, other| one.0.cmp(&other.0));
+        let keys = users
+            .iter()
+            .map(|(user, addressee)| keys::disposition::progress(&addressee.letter_id, user))
+            .collect();
+        let entry = |((user, _), progress): ((String, Addressee), Option<Progress>)| {
+            let progress = progress.unwrap_or_default();
+            RecipientHistory { user, state: progress::state(&progress).into(), progress: Some(progress) }
+        };
+        Ok(users.into_iter().zip(self.store.get_many(keys).await?).map(entry).collect())
+    }
+}

@@ -1,0 +1,74 @@
+//! Takes a report in (TS 24.282 12.2.2.1 and 12.2.3).
+
+use mcdata_platform::keys;
+use mcdata_proto::{
+    Timestamp,
+    api::{Denial, Refusal},
+    internal::{Letter, PendingReport, Reported, Summary},
+};
+use mcdata_wire::binary::{self, Notification, Signalling};
+
+use crate::{
+    Disposition,
+    forward::Forward,
+    history::{ANYONE, addressees},
+    progress,
+};
+
+impl Disposition {
+    pub(crate) async fn take_report(&self, report: Reported, trace: &str) -> Result<(), Denial> {
+        let Ok(Signalling::Notification(notification)) = Signalling::decode(&report.notification) else {
+            return Err(Refusal::ReportUncorrelated.because("the notification cannot be read"));
+        };
+        let notifier = report.notifier.clone().unwrap_or_default();
+        let (letter, recipient_count) = self.correlate(&report, &notifier.user, &notification).await?;
+        let now = Timestamp::now();
+        let record = |progress: &mut _| {
+            progress::report(progress, notification.disposition, now);
+            progress.alias.clone_from(&report.notifier_alias);
+        };
+        self.advance(&letter, &notifier.user, record).await?;
+        self.reports.get_or_create(&[("disposition", notification.disposition.into())]).inc();
+
+        if notification.disposition == binary::Disposition::Undelivered {
+            return Ok(self.plan_redelivery(&letter, &notifier, now).await?);
+        }
+        let name = format!("{} {}", notifier.user, notification.disposition as u8);
+        // In an aggregate, only the notification itself can say whose it is, and nothing can show an alias.
+        if letter.terms().aggregation_delay_ms > 0
+            && notification.sender.is_some()
+            && report.notifier_alias.is_empty()
+        {
+            let pending =
+                PendingReport { notifier: notifier.user, notification: report.notification, at: now.0 };
+            return Ok(self.hold_for_aggregate(&letter, recipient_count, name, pending).await?);
+        }
+        let forward = Forward {
+            name: &name,
+            notifier: &notifier.user,
+            alias: &report.notifier_alias,
+            notifications: vec![report.notification],
+        };
+        Ok(self.forward(&letter, forward, trace).await?)
+    }
+
+    /// The letter that the sender sent to this user with these IDs, and how many users it was for.
+    async fn correlate(
+        &self,
+        report: &Reported,
+        user: &str,
+        notification: &Notification,
+    ) -> Result<(Letter, u32), Denial> {
+        let addressees = addressees(&report.sender, notification.message.as_bytes());
+        let addressee =
+            self.store.map_get(&addressees, if report.outside_group { ANYONE } else { user }).await?;
+        let addressee = addressee.ok_or(Refusal::ReportUncorrelated)?;
+        let Summary { letter, recipient_count } =
+            self.store.read(&keys::disposition::summary(&addressee.letter_id)).await?;
+        let letter =
+            letter.filter(|letter| letter.conversation_id == notification.conversation.as_bytes()[..]);
+        let letter = letter.ok_or(Refusal::ReportUncorrelated)?;
+        Refusal::NotAMember.unless(!report.outside_group)?;
+        Ok((letter, recipient_count))
+    }
+}

@@ -1,0 +1,111 @@
+//! Affiliation (TS 24.282 clause 8). A user's record is the truth, and each group has an index of it.
+//!
+//! The two cannot be written at once, so the record lists what the indexes still lack, and a timer that is
+//! set beforehand finishes the work if this process does not.
+
+mod plan;
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use futures::future::try_join_all;
+use mcdata_platform::{
+    Outage,
+    keys::{self, client_name},
+    store::{Change, Contention},
+};
+use mcdata_proto::{
+    Timestamp,
+    internal::{AdmitAffiliationsRequest, Affiliations, Bindings, Topic},
+};
+pub(crate) use plan::Wish;
+use plan::{Plan, has, memberships};
+
+use crate::Fanout;
+
+const REPAIR_DELAY: Duration = Duration::from_secs(5);
+
+impl Fanout {
+    /// Applies `wish`, and brings the user's affiliations in line with its bindings, which it returns.
+    pub(crate) async fn reaffiliate(
+        &self,
+        user: &str,
+        wish: Wish<'_>,
+        traceparent: &str,
+    ) -> Result<Bindings, Outage> {
+        let key = keys::fanout::affiliations(user);
+        let mut contention = Contention::default();
+        let (bindings, changed) = loop {
+            // Read after the record, the bindings are at least as new as any that shaped it.
+            let (version, record) = self.store.get_versioned(&key).await?.unzip();
+            let bindings = self.store.read(&keys::ingress::bindings(user)).await?;
+            let record = record.unwrap_or_default();
+            let plan = Plan::new(&record, &bindings, wish, Timestamp::now());
+            let request = AdmitAffiliationsRequest {
+                user: user.into(),
+                wishes: plan.wishes(),
+                traceparent: traceparent.into(),
+            };
+            let admitted = self.policy.client().admit_affiliations(request).await?.into_inner().admitted;
+            let next = plan.into_record(admitted, &record);
+            let changed = !next.unindexed.is_empty();
+            if changed {
+                self.affiliation_timers.set(user, Timestamp::now() + REPAIR_DELAY).await?;
+            }
+            if self.store.swap(&key, version, if next == record { Change::Keep } else { save(next) }).await? {
+                break (bindings, changed);
+            }
+            contention.back_off(&key).await?;
+        };
+        if changed {
+            self.update_indexes(user).await?;
+        }
+        if changed || matches!(wish, Wish::Replace { .. }) {
+            let publication = if let Wish::Replace { publication, .. } = wish { publication } else { "" };
+            self.ingress.announce(&bindings, user, Topic::Affiliation, publication);
+        }
+        Ok(bindings)
+    }
+
+    pub(crate) async fn repair_affiliations(
+        self: Arc<Self>,
+        user: String,
+    ) -> Result<Option<Timestamp>, Outage> {
+        if !self.store.read(&keys::fanout::affiliations(&user)).await?.unindexed.is_empty() {
+            self.reaffiliate(&user, Wish::None, "").await?;
+        }
+        Ok(None)
+    }
+
+    async fn update_indexes(&self, user: &str) -> Result<(), Outage> {
+        let key = keys::fanout::affiliations(user);
+        let mut contention = Contention::default();
+        // If the record changes meanwhile, what was written from the older one is written again.
+        let mut touched = BTreeSet::new();
+        loop {
+            let (version, record) = self.store.get_versioned(&key).await?.unzip();
+            let record = record.unwrap_or_default();
+            touched.extend(memberships(&record.unindexed));
+            let writes = touched
+                .iter()
+                .map(|(group, client)| self.index(group, user, client, has(&record, group, client)));
+            try_join_all(writes.collect::<Vec<_>>()).await?;
+            if self.store.swap(&key, version, save(Affiliations { unindexed: Vec::new(), ..record })).await? {
+                return Ok(());
+            }
+            contention.back_off(&key).await?;
+        }
+    }
+
+    async fn index(&self, group: &str, user: &str, client: &str, affiliated: bool) -> Result<(), Outage> {
+        let (index, name) = (keys::fanout::affiliated(group), client_name(user, client));
+        if !affiliated {
+            return Ok(self.store.map_remove(&index, &[name]).await?);
+        }
+        self.store.map_put(&index, vec![(name, ())], None).await?;
+        self.tell_newcomer(group, user, client).await
+    }
+}
+
+fn save(record: Affiliations) -> Change<Affiliations> {
+    if record == Affiliations::default() { Change::Delete } else { Change::Put(record, None) }
+}

@@ -1,0 +1,142 @@
+//! From a record on the bus to a job for each client. A record is finished only when all its jobs are.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{FutureExt, future::MaybeDone, join};
+use mcdata_platform::{
+    Turn, Turnstile,
+    bus::{Consumer, Record, Topic},
+    keys, persist,
+    telemetry::Span,
+};
+use mcdata_proto::{
+    Rank,
+    internal::{Claim, Envelope, Letter, Recipient},
+};
+use prost::Message;
+use tokio::{sync::OnceCell, time::timeout};
+
+use crate::{
+    Fanout,
+    job::{Jobs, Parcel},
+};
+
+/// An urgent letter waits no longer than this to be recorded with disposition. Reports that come before the
+/// record are refused, which is better than an emergency that is late.
+const URGENT_RECORDING_WAIT: Duration = Duration::from_millis(500);
+
+/// A sender and a rank: the letters whose order is promised.
+type Sequence = (String, Rank);
+
+/// Where the letters of one consumer wait for those before them.
+#[derive(Default)]
+struct Order {
+    /// By letter. Of two acceptances the first must win, or a later letter could overtake this one.
+    claims: Turnstile<String>,
+    dispatch: Turnstile<Sequence>,
+    /// Also by alias. A hunt can be slow, and must not hold up what the sender sends to others.
+    hunts: Turnstile<(Sequence, String)>,
+}
+
+enum Route {
+    Everyone(Turn<Sequence>),
+    Hunt(Turn<(Sequence, String)>),
+}
+
+impl Fanout {
+    pub(crate) async fn take_in(self: Arc<Self>, mut consumer: Consumer) {
+        let order = Order::default();
+        while let Some(record) = consumer.records.recv().await {
+            let Ok(Envelope { letter: Some(letter), recipients, hunt, acceptance }) =
+                Envelope::decode(record.payload.clone())
+            else {
+                tokio::spawn(self.clone().set_aside(record));
+                continue;
+            };
+            let sequence = (letter.sender.clone(), letter.rank());
+            let route = if hunt {
+                Route::Hunt(order.hunts.enter((sequence, letter.called_alias.clone())))
+            } else {
+                Route::Everyone(order.dispatch.enter(sequence))
+            };
+            let claim = (order.claims.enter(letter.delivery_id().into()), Claim { acceptance });
+            let span = Span::start("fanout.deliver", &record.traceparent);
+            let parcel = Arc::new(Parcel { letter: Arc::new(letter), span, stored: OnceCell::new() });
+            let fanout = self.clone();
+            tokio::spawn(async move {
+                if fanout.process(parcel, recipients, claim, route).await {
+                    record.receipt.finish();
+                }
+            });
+        }
+    }
+
+    async fn set_aside(self: Arc<Self>, record: Record) {
+        let publish = || self.bus.publish(Topic::DeadLetter, "", record.payload.clone(), &record.traceparent);
+        persist("move a record to the dead-letter topic", publish).await;
+        self.ledger.count_dead_letter();
+        record.receipt.finish();
+    }
+
+    async fn process(
+        self: &Arc<Self>,
+        parcel: Arc<Parcel>,
+        recipients: Vec<Recipient>,
+        claim: (Turn<String>, Claim),
+        route: Route,
+    ) -> bool {
+        if !self.claim(&parcel.letter, claim).await {
+            return true;
+        }
+        let turn = match route {
+            Route::Everyone(turn) => turn,
+            Route::Hunt(turn) => {
+                turn.wait().await;
+                Box::pin(self.hunt(&parcel, &recipients)).await;
+                return true;
+            }
+        };
+        let users = recipients.iter().map(|recipient| recipient.user.as_str());
+        let mut recording = MaybeDone::Future(self.ledger.dispatched(&parcel, users).boxed());
+        if parcel.letter.rank().is_urgent() {
+            let _ = timeout(URGENT_RECORDING_WAIT, &mut recording).await;
+        } else {
+            (&mut recording).await;
+        }
+        turn.wait().await;
+        let changed = self.apply_to_group(&parcel.letter).await;
+        let jobs = self.dispatch(&parcel, &recipients).await;
+        drop(turn);
+        let (finished, (), ()) =
+            join!(jobs.all_finished(), recording, self.follow_up(&parcel, &recipients, changed));
+        finished
+    }
+
+    /// False when the sender has sent this before. A record that is read again after a crash has the
+    /// acceptance that made the claim, and so is delivered again rather than risk its loss.
+    async fn claim(&self, letter: &Letter, (turn, claim): (Turn<String>, Claim)) -> bool {
+        turn.wait().await;
+        let key = keys::fanout::claim(letter.delivery_id());
+        let window = Duration::from_millis(letter.terms().duplicate_window_ms);
+        let earlier = persist("check for a duplicate", || self.store.create(&key, &claim, window)).await;
+        let is_first = earlier.is_none_or(|earlier| earlier == claim);
+        if !is_first {
+            self.ledger.count_duplicate();
+        }
+        is_first
+    }
+
+    async fn dispatch(self: &Arc<Self>, parcel: &Arc<Parcel>, recipients: &[Recipient]) -> Jobs {
+        let mut jobs = Jobs::new(parcel.clone());
+        for Recipient { user, clients, holds } in recipients {
+            if clients.is_empty() {
+                // Before the turn ends, so that the sender's next letter finds this one held.
+                Box::pin(self.park(user, "", vec![jobs.make(1, true)], Duration::ZERO)).await;
+            }
+            for client in clients {
+                self.enqueue(user, client, jobs.make(clients.len(), *holds));
+            }
+        }
+        jobs
+    }
+}

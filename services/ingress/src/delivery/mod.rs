@@ -1,0 +1,167 @@
+//! Hands letters to the clients that this process can reach.
+
+mod outbox;
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use mcdata_platform::telemetry::Span;
+use mcdata_proto::internal::{Binding, Handover, Letter, Run};
+use outbox::Outbox;
+use parking_lot::Mutex;
+use tokio::{
+    sync::oneshot,
+    time::{Instant, timeout_at},
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Ingress, sip::Rendered};
+
+/// A letter, and what its recipients share of its encoding.
+pub(crate) struct Outgoing {
+    pub(crate) letter: Letter,
+    pub(crate) as_sip: OnceLock<Rendered>,
+}
+
+impl Outgoing {
+    pub(crate) fn new(letter: Letter) -> Self {
+        Self { letter, as_sip: OnceLock::new() }
+    }
+}
+
+/// What the letters of one run share.
+struct Destination {
+    user: String,
+    binding: Binding,
+    /// Cancelled when the letters are no longer wanted at this client.
+    abandoned: Option<CancellationToken>,
+}
+
+#[derive(Clone)]
+struct Item {
+    outgoing: Arc<Outgoing>,
+    destination: Arc<Destination>,
+}
+
+impl AsRef<Letter> for Item {
+    fn as_ref(&self) -> &Letter {
+        &self.outgoing.letter
+    }
+}
+
+/// By attachment. Only a client with something going on has one.
+#[derive(Default)]
+pub(crate) struct Outboxes(Mutex<HashMap<u64, Outbox<Item>>>);
+
+impl Outboxes {
+    pub(crate) fn sweep(&self, now: Instant) {
+        self.0.lock().retain(|_, outbox| {
+            outbox.expire(now);
+            !outbox.is_idle()
+        });
+    }
+}
+
+/// The answers that a run waits for.
+struct Answers(Vec<oneshot::Receiver<Handover>>);
+
+impl Answers {
+    /// Last first, or a later letter could start just as the one before it is withdrawn.
+    fn withdraw(&mut self) {
+        self.0.iter_mut().rev().for_each(oneshot::Receiver::close);
+    }
+}
+
+impl Drop for Answers {
+    fn drop(&mut self) {
+        self.withdraw();
+    }
+}
+
+/// Keeps letters from a client until it is dropped.
+pub(crate) struct Pause {
+    ingress: Arc<Ingress>,
+    attachment: u64,
+}
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        self.ingress.with_outbox(self.attachment, |outbox| outbox.paused = false);
+    }
+}
+
+impl Ingress {
+    /// Queues the letters before it returns.
+    pub(crate) fn deliver(
+        self: &Arc<Self>,
+        run: Run,
+        letters: Vec<Arc<Outgoing>>,
+    ) -> impl Future<Output = Vec<Handover>> + use<> {
+        let span = Span::start("ingress.deliver", &run.traceparent);
+        let deadline = Instant::now() + Duration::from_millis(run.patience_ms);
+        let abandoned = run.abandon.then(CancellationToken::new);
+        let abandon_at_the_end = abandoned.clone().map(CancellationToken::drop_guard);
+        let destination =
+            Arc::new(Destination { user: run.user, binding: run.binding.unwrap_or_default(), abandoned });
+        let mut answers = Answers(Vec::with_capacity(letters.len()));
+        self.with_outbox(destination.binding.attachment, |outbox| {
+            for outgoing in letters {
+                let (waiter, answer) = oneshot::channel();
+                outbox.offer(Item { outgoing, destination: destination.clone() }, waiter);
+                answers.0.push(answer);
+            }
+        });
+        async move {
+            let mut handovers = Vec::with_capacity(answers.0.len());
+            for answer in &mut answers.0 {
+                let Ok(handover) = timeout_at(deadline, answer).await else { break };
+                handovers.push(handover.unwrap_or(Handover::Unreachable));
+            }
+            answers.withdraw();
+            let heard = handovers.len();
+            handovers
+                .extend(answers.0[heard..].iter_mut().map(|answer| answer.try_recv().unwrap_or_default()));
+            drop((span, abandon_at_the_end));
+            handovers
+        }
+    }
+
+    /// A handset may refuse what arrives before the answer to its log-on.
+    pub(crate) fn pause_deliveries(self: &Arc<Self>, attachment: u64) -> Pause {
+        self.with_outbox(attachment, |outbox| outbox.paused = true);
+        Pause { ingress: self.clone(), attachment }
+    }
+
+    /// Changes an outbox, and sends whatever may then go. The lock keeps the order of sending.
+    fn with_outbox(self: &Arc<Self>, attachment: u64, change: impl FnOnce(&mut Outbox<Item>)) {
+        let mut outboxes = self.outboxes.0.lock();
+        let mut entry = match outboxes.entry(attachment) {
+            Entry::Occupied(entry) => entry,
+            Entry::Vacant(entry) => entry.insert_entry(Outbox::default()),
+        };
+        change(entry.get_mut());
+        while let Some(item) = entry.get_mut().start_next() {
+            self.send(item);
+        }
+        if entry.get().is_idle() {
+            entry.remove();
+        }
+    }
+
+    fn send(self: &Arc<Self>, Item { outgoing, destination }: Item) {
+        let answer = self.send_by_sip(&outgoing, &destination.user, &destination.binding);
+        let ingress = self.clone();
+        tokio::spawn(async move {
+            let handover = match &destination.abandoned {
+                Some(abandoned) => abandoned.run_until_cancelled(answer).await.unwrap_or_default(),
+                None => answer.await,
+            };
+            ingress.with_outbox(destination.binding.attachment, |outbox| {
+                outbox.finish(&outgoing.letter, handover, Instant::now())
+            });
+        });
+    }
+}

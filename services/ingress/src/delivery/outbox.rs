@@ -1,0 +1,203 @@
+//! The letters on their way to one client, and which may go next.
+//!
+//! A sender's next letter goes only when its last has been answered, which keeps the order on any transport.
+//! Letters of different senders overlap, in order of rank and then of arrival.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use mcdata_proto::{
+    Rank,
+    internal::{Handover, Letter},
+};
+use tokio::{sync::oneshot, time::Instant};
+
+/// Unanswered letters, for ordinary and again for urgent ones.
+const WINDOW: usize = 16;
+/// Beyond this, ordinary letters are sent back to wait in the mailbox.
+const MAX_WAITING: usize = 8192;
+/// An answer that no one was waiting for is kept this long, for the mailbox to ask again.
+const LATE_ANSWER_LIFETIME: Duration = Duration::from_secs(60);
+const MAX_LATE_ANSWERS: usize = 4 * WINDOW;
+
+pub(super) type Waiter = oneshot::Sender<Handover>;
+
+struct Entry<T> {
+    item: T,
+    waiter: Waiter,
+}
+
+pub(super) struct Outbox<T> {
+    waiting: BTreeMap<(Reverse<Rank>, u64), Entry<T>>,
+    arrivals: u64,
+    unanswered: Vec<Entry<T>>,
+    late_answers: VecDeque<(String, Handover, Instant)>,
+    /// Nothing starts while this is set.
+    pub(super) paused: bool,
+}
+
+impl<T> Default for Outbox<T> {
+    fn default() -> Self {
+        Self {
+            waiting: BTreeMap::new(),
+            arrivals: 0,
+            unanswered: Vec::new(),
+            late_answers: VecDeque::new(),
+            paused: false,
+        }
+    }
+}
+
+impl<T: AsRef<Letter> + Clone> Outbox<T> {
+    /// A letter that is under way, or was answered late, is not sent a second time. One whose waiter gives up
+    /// before it has started is not sent at all.
+    pub(super) fn offer(&mut self, item: T, waiter: Waiter) {
+        let (id, rank) = (item.as_ref().delivery_id(), item.as_ref().rank());
+        if let Some((_, answer, _)) = self.late_answers.iter().find(|(known, ..)| known == id) {
+            let _ = waiter.send(*answer);
+        } else if let Some(entry) =
+            self.unanswered.iter_mut().find(|entry| entry.item.as_ref().delivery_id() == id)
+        {
+            entry.waiter = waiter;
+        } else if self.waiting.len() >= MAX_WAITING * if rank.is_urgent() { 2 } else { 1 } {
+            let _ = waiter.send(Handover::Unreachable);
+        } else {
+            self.arrivals += 1;
+            self.waiting.insert((Reverse(rank), self.arrivals), Entry { item, waiter });
+        }
+    }
+
+    /// The next letter to send, which counts as unanswered from now on.
+    pub(super) fn start_next(&mut self) -> Option<T> {
+        while !self.paused {
+            let may_leave =
+                |(_, entry): &(_, &Entry<T>)| entry.waiter.is_closed() || self.may_start(entry.item.as_ref());
+            // An urgent letter that has to wait holds up ordinary ones, but no other urgent one.
+            let urgent = self.waiting.iter().take_while(|((rank, _), _)| rank.0.is_urgent());
+            let place = *urgent.chain(self.waiting.first_key_value()).find(may_leave)?.0;
+            let entry = self.waiting.remove(&place)?;
+            if !entry.waiter.is_closed() {
+                let item = entry.item.clone();
+                self.unanswered.push(entry);
+                return Some(item);
+            }
+        }
+        None
+    }
+
+    fn may_start(&self, letter: &Letter) -> bool {
+        let unanswered = || self.unanswered.iter().map(|entry| entry.item.as_ref());
+        unanswered().filter(|other| other.rank().is_urgent() == letter.rank().is_urgent()).count() < WINDOW
+            && !unanswered().any(|other| other.sender == letter.sender && other.rank() == letter.rank())
+    }
+
+    pub(super) fn finish(&mut self, letter: &Letter, handover: Handover, now: Instant) {
+        let is_this = |entry: &mut Entry<T>| entry.item.as_ref().delivery_id() == letter.delivery_id();
+        let Some(entry) = self.unanswered.extract_if(.., is_this).next() else { return };
+        let unheard = entry.waiter.send(handover).is_err();
+        match handover {
+            Handover::Delivered | Handover::Refused if unheard => {
+                self.late_answers.push_front((
+                    letter.delivery_id().into(),
+                    handover,
+                    now + LATE_ANSWER_LIFETIME,
+                ));
+                self.late_answers.truncate(MAX_LATE_ANSWERS);
+            }
+            // What is behind this letter must not overtake it.
+            Handover::Unreachable => {
+                for entry in self.waiting.split_off(&(Reverse(letter.rank()), 0)).into_values() {
+                    let _ = entry.waiter.send(Handover::Unreachable);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn expire(&mut self, now: Instant) {
+        self.late_answers.retain(|(.., end)| *end > now);
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        !self.paused && self.waiting.is_empty() && self.unanswered.is_empty() && self.late_answers.is_empty()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use mcdata_proto::internal::{Priority, Urgency};
+
+    use super::*;
+
+    /// The first character of `id` is the sender, and an upper-case one sends an emergency.
+    fn letter(id: &str) -> Arc<Letter> {
+        let urgency =
+            if id.starts_with(char::is_uppercase) { Urgency::Emergency } else { Urgency::Unspecified };
+        let priority = Some(Priority { urgency: urgency.into(), ..Priority::default() });
+        Arc::new(Letter { id: id.into(), sender: id[..1].to_lowercase(), priority, ..Letter::default() })
+    }
+
+    fn offer(outbox: &mut Outbox<Arc<Letter>>, id: &str) -> oneshot::Receiver<Handover> {
+        let (waiter, answer) = oneshot::channel();
+        outbox.offer(letter(id), waiter);
+        answer
+    }
+
+    fn started(outbox: &mut Outbox<Arc<Letter>>) -> Vec<String> {
+        std::iter::from_fn(|| outbox.start_next()).map(|letter| letter.id.clone()).collect()
+    }
+
+    #[test]
+    fn one_senders_letters_go_one_at_a_time_and_an_emergency_waits_for_none_of_them() {
+        let mut outbox = Outbox::default();
+        let _answers = ["a1", "b1", "a2", "c1"].map(|id| offer(&mut outbox, id));
+        assert_eq!(started(&mut outbox), ["a1", "b1"]);
+        let _urgent = ["A1", "A2", "B1"].map(|id| offer(&mut outbox, id));
+        assert_eq!(started(&mut outbox), ["A1", "B1"]);
+        outbox.finish(&letter("a1"), Handover::Delivered, Instant::now());
+        assert!(started(&mut outbox).is_empty());
+        outbox.finish(&letter("A1"), Handover::Delivered, Instant::now());
+        assert_eq!(started(&mut outbox), ["A2", "a2", "c1"]);
+    }
+
+    #[test]
+    fn a_full_window_stops_ordinary_letters_alone() {
+        let mut outbox = Outbox::default();
+        let _answers: Vec<_> = ('a'..='z').map(|sender| offer(&mut outbox, &sender.to_string())).collect();
+        assert_eq!(started(&mut outbox).len(), WINDOW);
+        let _urgent = offer(&mut outbox, "Z");
+        assert_eq!(started(&mut outbox), ["Z"]);
+    }
+
+    #[test]
+    fn nothing_overtakes_a_letter_that_could_not_be_delivered() {
+        let mut outbox = Outbox::default();
+        let mut answers = ["a1", "a2"].map(|id| offer(&mut outbox, id));
+        started(&mut outbox);
+        outbox.finish(&letter("a1"), Handover::Unreachable, Instant::now());
+        assert_eq!(
+            answers.each_mut().map(|answer| answer.try_recv()),
+            [Ok(Handover::Unreachable), Ok(Handover::Unreachable)]
+        );
+        assert!(outbox.is_idle());
+    }
+
+    #[test]
+    fn asking_again_repeats_nothing() {
+        let (mut outbox, now) = (Outbox::default(), Instant::now());
+        let impatient = ["a1", "a2"].map(|id| offer(&mut outbox, id));
+        assert_eq!(started(&mut outbox), ["a1"]);
+        drop(impatient);
+        drop(offer(&mut outbox, "a1"));
+        outbox.finish(&letter("a1"), Handover::Delivered, now);
+        assert_eq!(offer(&mut outbox, "a1").try_recv(), Ok(Handover::Delivered));
+        assert!(started(&mut outbox).is_empty());
+        outbox.expire(now + LATE_ANSWER_LIFETIME);
+        assert!(outbox.is_idle());
+    }
+}

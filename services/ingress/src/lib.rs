@@ -1,0 +1,126 @@
+//! The ingress service: it holds the clients' connections, and translates between them and the internal model.
+//! No rule about who may do what lives here.
+
+mod bindings;
+mod delivery;
+mod metrics;
+mod service;
+mod sip;
+mod submit;
+
+use std::{io, net::SocketAddr, sync::Arc};
+
+use arc_swap::ArcSwapOption;
+use futures::join;
+use mcdata_platform::{
+    Outage, Platform,
+    bus::Bus,
+    keys,
+    rpc::{self, Address, Disposition, IngressPool, Policy},
+    store::Store,
+    timers::Timers,
+};
+use mcdata_proto::internal::{
+    DescribeRequest, DescribeResponse, alias_service_client::AliasServiceClient,
+    fanout_service_client::FanoutServiceClient, ingress_service_server::IngressServiceServer,
+};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::{service::Routes, transport::Channel};
+
+pub struct Config {
+    pub sip: Vec<SocketAddr>,
+    pub sip_advertise: Option<SocketAddr>,
+    pub max_connections: usize,
+    /// Where other services reach this very process.
+    pub advertise: String,
+    pub policy: Address,
+    pub fanout: Address,
+    pub disposition: Address,
+    pub alias: Address,
+    /// Any ingress process.
+    pub ingress: Address,
+}
+
+struct Ingress {
+    address: String,
+    /// The server's domain and PSI, once policy has told them.
+    identity: Arc<ArcSwapOption<DescribeResponse>>,
+    store: Store,
+    bus: Bus,
+    policy: Policy,
+    fanout: FanoutServiceClient<Channel>,
+    alias: AliasServiceClient<Channel>,
+    disposition: Disposition,
+    peers: IngressPool,
+    user_timers: Timers,
+    outboxes: delivery::Outboxes,
+    sip: sip::Door,
+    metrics: metrics::IngressMetrics,
+}
+
+/// Opens the SIP ports and returns their addresses. The future serves until `stop`; then it refuses new
+/// requests, finishes those in hand, and closes.
+pub fn run(
+    config: Config,
+    platform: &Platform,
+    listener: TcpListener,
+    stop: CancellationToken,
+) -> io::Result<(Vec<SocketAddr>, impl Future<Output = ()> + use<>)> {
+    let (door, requests) = sip::Door::new(mcdata_sip::Config {
+        advertise: config.sip_advertise,
+        max_connections: config.max_connections,
+    });
+    let addresses = config.sip.iter().map(|address| door.listen(*address)).collect::<io::Result<_>>()?;
+    let ingress = Arc::new(Ingress {
+        address: config.advertise,
+        identity: Arc::default(),
+        store: platform.store.clone(),
+        bus: platform.bus.clone(),
+        policy: Policy::new(&config.policy),
+        fanout: FanoutServiceClient::new(config.fanout.channel()),
+        alias: AliasServiceClient::new(config.alias.channel()),
+        disposition: Disposition::new(&config.disposition),
+        peers: IngressPool::new(&config.ingress),
+        user_timers: Timers::new(&platform.store, keys::ingress::USER_TIMERS),
+        outboxes: delivery::Outboxes::default(),
+        sip: door,
+        metrics: metrics::IngressMetrics::new(&platform.metrics),
+    });
+    let (policy, identity) = (ingress.policy.clone(), ingress.identity.clone());
+    platform.health.watch("policy", move || {
+        let (mut policy, identity) = (policy.client(), identity.clone());
+        async move {
+            identity.store(Some(Arc::new(policy.describe(DescribeRequest {}).await?.into_inner())));
+            Ok::<_, Outage>(())
+        }
+    });
+    let server = IngressServiceServer::new(service::Service(ingress.clone()))
+        .max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
+    let serve = async move {
+        let work = async {
+            join!(
+                rpc::serve(listener, Routes::new(server), &stop),
+                ingress.user_timers.run(&stop, |user| ingress.clone().on_user_timer(user)),
+                ingress.sip.finish_after(&stop),
+            )
+        };
+        tokio::select! {
+            _ = work => {}
+            () = ingress.serve_sip(requests, &stop) => {}
+            () = ingress.housekeeping() => {}
+        }
+        ingress.sip.close().await;
+    };
+    Ok((addresses, serve))
+}
+
+impl Ingress {
+    async fn housekeeping(&self) {
+        let mut each_second = tokio::time::interval(std::time::Duration::from_secs(1));
+        loop {
+            self.outboxes.sweep(each_second.tick().await);
+            self.metrics.sip_connections.set(self.sip.connection_count() as i64);
+        }
+    }
+}

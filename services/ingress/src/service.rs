@@ -1,0 +1,48 @@
+//! The gRPC face that ingress shows to the other services.
+
+use std::sync::Arc;
+
+use mcdata_platform::rpc::{Answers, answer_each};
+use mcdata_proto::internal::{ingress_service_server::IngressService, *};
+use tonic::{Request, Response, Status};
+
+use crate::{Ingress, delivery::Outgoing, sip::Occasion};
+
+pub(crate) struct Service(pub(crate) Arc<Ingress>);
+
+#[tonic::async_trait]
+impl IngressService for Service {
+    type DeliverStream = Answers<DeliverResponse>;
+
+    async fn deliver(
+        &self,
+        request: Request<DeliverRequest>,
+    ) -> Result<Response<Self::DeliverStream>, Status> {
+        let DeliverRequest { letters, runs } = request.into_inner();
+        if runs.iter().flat_map(|run| &run.letters).any(|index| *index as usize >= letters.len()) {
+            return Err(Status::invalid_argument("a run refers to a letter that is not there"));
+        }
+        let letters: Vec<_> = letters.into_iter().map(|letter| Arc::new(Outgoing::new(letter))).collect();
+        Ok(answer_each(runs, |index, run| {
+            let letters = run.letters.iter().map(|index| letters[*index as usize].clone()).collect();
+            let handovers = self.0.deliver(run, letters);
+            async move {
+                DeliverResponse { index, handovers: handovers.await.into_iter().map(Into::into).collect() }
+            }
+        }))
+    }
+
+    async fn announce(
+        &self,
+        request: Request<AnnounceRequest>,
+    ) -> Result<Response<AnnounceResponse>, Status> {
+        let announcement = request.into_inner();
+        let occasion = Occasion::Changed {
+            topic: announcement.topic(),
+            holder: announcement.holder,
+            publication: announcement.publication,
+        };
+        self.0.notify(&announcement.user, occasion);
+        Ok(Response::new(AnnounceResponse {}))
+    }
+}

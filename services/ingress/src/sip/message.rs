@@ -1,0 +1,164 @@
+//! MESSAGE from a client: short data, a report, an alert or cancellation, or a location report.
+
+use mcdata_proto::{
+    Timestamp,
+    api::{Denial, Refusal},
+    internal::{Action, Addressing, Attachment, Indicators, Location},
+};
+use mcdata_sip::{Reply, Request, Status};
+use mcdata_wire::{
+    Service, media_type,
+    multipart::Body,
+    xml::{Info, LocationReport, RequestType, ResourceLists},
+};
+
+use super::{Exchange, Place, malformed, read_body, xml_fault};
+use crate::{
+    Ingress,
+    submit::{Accepted, Proposal},
+};
+
+impl Ingress {
+    pub(super) async fn on_message(
+        &self,
+        exchange: &Exchange,
+        proposal: Result<Proposal, Denial>,
+        place: Place,
+    ) -> Result<Reply, Denial> {
+        // What is malformed is so whoever sent it. Any other fault is told only to a client that is known.
+        if let Err(denial) = &proposal
+            && denial.reason() == Refusal::Malformed
+        {
+            return Err(denial.clone());
+        }
+        let origin = exchange.origin.as_ref().ok_or(Refusal::NotLoggedOn)?;
+        // Policy checks the binding, so a cached caller that has gone gets no further.
+        let caller = match self.sip.callers.get(origin) {
+            Some(caller) => caller,
+            None => {
+                // A log-on may be just ahead.
+                place.wait().await;
+                Box::pin(self.require_caller(exchange)).await?.0
+            }
+        };
+        let outcome = self.submit(caller, proposal?, place, &exchange.span).await;
+        if outcome.as_ref().is_err_and(|denial| denial.reason() == Refusal::NotLoggedOn) {
+            self.sip.callers.remove(origin);
+        }
+        Ok(match outcome? {
+            Accepted::ForDelivery => Reply::new(Status::ACCEPTED),
+            Accepted::Noted => Reply::new(Status::OK),
+            Accepted::Redirected(holder) => redirect(&holder, &exchange.request),
+        })
+    }
+}
+
+/// The resolution response (TS 24.282 9.2.2.4.2 step 5b ii). The new request goes where this one did.
+fn redirect(holder: &str, request: &Request) -> Reply {
+    let info = Info { request_uri: holder.parse().ok(), ..Info::default() };
+    Reply::new(Status::MULTIPLE_CHOICES)
+        .header("Contact", format_args!("<{}>", request.uri))
+        .body(media_type::INFO, info.encode())
+}
+
+pub(super) fn read(request: &Request) -> Result<Proposal, Denial> {
+    let (body, info) = read_body(request)?;
+    let indicators =
+        Indicators { emergency: info.emergency, imminent_peril: info.imminent_peril, alert: info.alert };
+    let mut proposal = classify(&body, &info, indicators)?;
+    check_service(request, &proposal)?;
+
+    let passed_on = body
+        .0
+        .iter()
+        .filter(|part| [media_type::LOCATION, media_type::MIKEY].contains(&part.media_type.as_str()));
+    proposal.attachments = passed_on
+        .map(|part| Attachment { media_type: part.media_type.clone(), content: part.content.clone() })
+        .collect();
+    let lists = body
+        .all(media_type::RESOURCE_LISTS)
+        .map(|xml| ResourceLists::parse(xml))
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(xml_fault)?;
+    let location = body
+        .first(media_type::LOCATION)
+        .map(|xml| LocationReport::parse(xml))
+        .transpose()
+        .map_err(xml_fault)?;
+
+    let facts = &mut proposal.facts;
+    facts.targets = lists.into_iter().flat_map(|list| list.0).map(Into::into).collect();
+    facts.parts_missing |= body.first(media_type::INFO).is_none();
+    facts.set_addressing(match (facts.action(), &info.request_type) {
+        (Action::Message, Some(RequestType::GroupSds)) => Addressing::Group,
+        (Action::Message, Some(RequestType::OneToOneSds)) if info.call_to_alias == Some(true) => {
+            Addressing::Alias
+        }
+        (Action::Message, Some(RequestType::OneToOneSds)) => Addressing::User,
+        (Action::Notice, _) if facts.targets.is_empty() => Addressing::Group,
+        (Action::Notice, _) => Addressing::User,
+        _ => Addressing::Unspecified,
+    });
+    match (facts.addressing(), facts.action()) {
+        (Addressing::Group, _) => {
+            facts.group = text(info.request_uri);
+            facts.chosen_members = info.chosen_members.into_iter().map(Into::into).collect();
+        }
+        (_, Action::Report) => facts.group = text(info.calling_group),
+        _ => {}
+    }
+    facts.claimed_client = text(info.client_id);
+    facts.sender_alias = text(info.alias);
+    facts.called_alias = text(info.called_alias);
+    facts.originated_by = text(info.originated_by);
+    facts.requested_priority = info.requested_priority;
+    facts.indicators = Some(indicators);
+    let at = Timestamp::now().0;
+    facts.location = location.and_then(|report| report.point).map(|point| Location {
+        latitude: point.latitude,
+        longitude: point.longitude,
+        at,
+    });
+    Ok(proposal)
+}
+
+/// A request says what it is by the parts that it has.
+fn classify(body: &Body, info: &Info, flags: Indicators) -> Result<Proposal, Denial> {
+    let only = |media_type| match body.all(media_type).count() {
+        ..=1 => Ok(body.first(media_type)),
+        _ => Err(malformed(format!("there is more than one {media_type} part"))),
+    };
+    let (signalling, payload) = (only(media_type::SIGNALLING)?, only(media_type::PAYLOAD)?);
+    if signalling.is_none() && payload.is_none() {
+        let is_urgent_sds =
+            info.request_type.is_some() && (flags.emergency() || flags.imminent_peril()) && !flags.alert();
+        if flags != Indicators::default() && !is_urgent_sds {
+            return Ok(Proposal::bare(Action::Notice));
+        }
+        if info.request_type.is_none() && body.first(media_type::LOCATION).is_some() {
+            return Ok(Proposal::bare(Action::Location));
+        }
+    }
+    Proposal::from_parts(signalling, payload)
+}
+
+/// TS 24.282 6.3.1.1, 12.2.3 step 2 and 16.2.3.1.
+fn check_service(request: &Request, proposal: &Proposal) -> Result<(), Denial> {
+    let names = |header, wanted: &[Service]| {
+        request.all(header).any(|value| Service::named_in(&value).any(|service| wanted.contains(&service)))
+    };
+    Refusal::ServiceNotNamed.unless(match proposal.facts.action() {
+        Action::Message if !proposal.facts.parts_missing => {
+            ["Accept-Contact", "P-Preferred-Service", "P-Asserted-Service"]
+                .into_iter()
+                .any(|header| names(header, &[Service::Sds]))
+        }
+        Action::Report => names("Accept-Contact", &[Service::Sds]),
+        Action::Notice => names("Accept-Contact", &[Service::Base, Service::Sds, Service::FileDistribution]),
+        _ => true,
+    })
+}
+
+fn text(value: Option<impl Into<String>>) -> String {
+    value.map(Into::into).unwrap_or_default()
+}

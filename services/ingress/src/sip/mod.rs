@@ -1,0 +1,242 @@
+//! The SIP door: sorts requests by method, keeps each client's in order, and answers them.
+
+mod log_on;
+mod message;
+mod notify;
+mod origin;
+mod publish;
+mod refusal;
+mod render;
+mod subscribe;
+
+use std::{any::Any, io, net::SocketAddr, sync::Arc};
+
+use mcdata_platform::{Turn, Turnstile, telemetry::Span};
+use mcdata_proto::{
+    api::{Denial, Refusal},
+    internal::{Action, Caller, Capabilities, Urgency},
+};
+use mcdata_sip::{Endpoint, Flow, Incoming, Method, Reply, Request, Responder, Status};
+use mcdata_wire::{media_type, multipart::Body, xml::Info};
+pub(crate) use notify::Occasion;
+use origin::Origin;
+use quick_cache::sync::Cache;
+use refusal::{malformed, xml_fault};
+pub(crate) use render::Rendered;
+use tokio::sync::{Semaphore, mpsc};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use uuid::Uuid;
+
+use crate::{Ingress, submit::Proposal};
+
+const ALLOW: &str = "REGISTER, PUBLISH, SUBSCRIBE, MESSAGE, OPTIONS";
+const EVENTS: &str = "presence, poc-settings";
+const SUPPORTED: [&str; 2] = ["pref", "resource-priority"];
+/// Requests in hand, for ordinary and again for urgent ones. Beyond this they get 503.
+const MAX_IN_HAND: usize = 16_384;
+/// Callers beyond this are looked up in the store again.
+const MAX_CACHED_CALLERS: usize = 200_000;
+const MAX_REMEMBERED_REGISTRATIONS: usize = 50_000;
+
+/// Of one client's requests, those in the same line take effect in the order they arrived.
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Line {
+    Ordinary,
+    Urgent,
+    /// Reports on one message.
+    Reports(Uuid),
+}
+
+type Place = Turn<(Option<Origin>, Line)>;
+
+pub(crate) struct Door {
+    endpoint: Endpoint,
+    callers: Cache<Origin, Caller>,
+    /// What a client declared in a REGISTER without a token, for when it logs on by PUBLISH.
+    registrations: Cache<Origin, Capabilities>,
+    lines: Turnstile<(Option<Origin>, Line)>,
+    /// By user.
+    notifying: Turnstile<String>,
+    ordinary_room: Arc<Semaphore>,
+    urgent_room: Arc<Semaphore>,
+    in_hand: TaskTracker,
+}
+
+impl Door {
+    pub(crate) fn new(config: mcdata_sip::Config) -> (Self, mpsc::Receiver<Incoming>) {
+        let (endpoint, requests) = Endpoint::new(config);
+        let door = Self {
+            endpoint,
+            callers: Cache::new(MAX_CACHED_CALLERS),
+            registrations: Cache::new(MAX_REMEMBERED_REGISTRATIONS),
+            lines: Turnstile::default(),
+            notifying: Turnstile::default(),
+            ordinary_room: Arc::new(Semaphore::new(MAX_IN_HAND)),
+            urgent_room: Arc::new(Semaphore::new(MAX_IN_HAND)),
+            in_hand: TaskTracker::new(),
+        };
+        (door, requests)
+    }
+
+    pub(crate) fn listen(&self, address: SocketAddr) -> io::Result<SocketAddr> {
+        self.endpoint.listen(address).map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot listen for SIP on {address}: {error}"))
+        })
+    }
+
+    pub(crate) fn connection_count(&self) -> usize {
+        self.endpoint.connection_count()
+    }
+
+    /// Resolves when every request taken before `stop` has been answered.
+    pub(crate) async fn finish_after(&self, stop: &CancellationToken) {
+        stop.cancelled().await;
+        self.in_hand.close();
+        self.in_hand.wait().await;
+    }
+
+    pub(crate) async fn close(&self) {
+        self.endpoint.close().await;
+    }
+}
+
+/// One request while it is being handled.
+struct Exchange {
+    request: Request,
+    flow: Flow,
+    /// `None` when the client names itself by something that is not an identity.
+    origin: Option<Origin>,
+    /// The To tag of the response.
+    tag: String,
+    span: Span,
+    /// Guards that keep something back until the response has been sent.
+    until_answered: Vec<Box<dyn Any + Send + Sync>>,
+}
+
+impl Exchange {
+    fn trace(&self) -> &str {
+        self.span.traceparent()
+    }
+}
+
+/// The parts of a request's body, and its mcdata-info, which is empty if there is none.
+fn read_body(request: &Request) -> Result<(Body, Info), Denial> {
+    let body = Body::parse(request.header("Content-Type").as_deref(), &request.body).map_err(malformed)?;
+    let info = body.first(media_type::INFO).map(|xml| Info::parse(xml)).transpose().map_err(xml_fault)?;
+    Ok((body, info.unwrap_or_default()))
+}
+
+impl Ingress {
+    pub(crate) async fn serve_sip(
+        self: &Arc<Self>,
+        mut requests: mpsc::Receiver<Incoming>,
+        stop: &CancellationToken,
+    ) {
+        while let Some(incoming) = requests.recv().await {
+            self.admit(incoming, stop.is_cancelled());
+        }
+    }
+
+    /// Runs for each request in the order of arrival, which is what gives it its place in line.
+    fn admit(self: &Arc<Self>, Incoming { request, flow, responder }: Incoming, stopping: bool) {
+        if request.method == Method::Ack {
+            return;
+        }
+        let stateless = if stopping {
+            Some(Err(Refusal::Unavailable.because("this server is stopping")))
+        } else {
+            answer_at_once(&request).map(Ok)
+        };
+        if let Some(outcome) = stateless {
+            return self.respond(request.method, responder, &flow, outcome, &Span::default());
+        }
+        let proposal = (request.method == Method::Message).then(|| message::read(&request));
+        let line = match &proposal {
+            Some(Ok(proposal)) if proposal.facts.action() == Action::Report => {
+                Line::Reports(proposal.message_id)
+            }
+            Some(Ok(proposal)) if proposal.facts.claimed_urgency() != Urgency::Unspecified => Line::Urgent,
+            _ => Line::Ordinary,
+        };
+        let room = if line == Line::Urgent { &self.sip.urgent_room } else { &self.sip.ordinary_room };
+        let Ok(permit) = room.clone().try_acquire_owned() else {
+            let busy = Refusal::Unavailable.because("this server is overloaded");
+            return self.respond(request.method, responder, &flow, Err(busy), &Span::default());
+        };
+        let origin = Origin::of(&request, &flow);
+        let place = self.sip.lines.enter((origin.clone(), line));
+        let span = Span::start("ingress.request", "");
+        span.set("sip.method", request.method.into());
+        let mut exchange =
+            Exchange { request, flow, origin, tag: responder.tag().into(), span, until_answered: Vec::new() };
+        let ingress = self.clone();
+        self.sip.in_hand.spawn(async move {
+            let outcome = ingress.handle(&mut exchange, proposal, place).await;
+            ingress.respond(exchange.request.method, responder, &exchange.flow, outcome, &exchange.span);
+            drop((exchange, permit));
+        });
+    }
+
+    async fn handle(
+        self: &Arc<Self>,
+        exchange: &mut Exchange,
+        proposal: Option<Result<Proposal, Denial>>,
+        place: Place,
+    ) -> Result<Reply, Denial> {
+        if let Some(proposal) = proposal {
+            return self.on_message(exchange, proposal, place).await;
+        }
+        place.wait().await;
+        // Boxed, so that the task of a MESSAGE has no room reserved for these.
+        match (exchange.request.method, exchange.request.token("Event").as_deref()) {
+            (Method::Register, _) => Box::pin(self.on_register(exchange)).await,
+            (Method::Publish, Some("poc-settings")) => Box::pin(self.on_settings(exchange)).await,
+            (Method::Publish, Some("presence")) => Box::pin(self.on_presence(exchange)).await,
+            (Method::Subscribe, Some("presence")) => Box::pin(self.on_subscribe(exchange)).await,
+            _ => Ok(Reply::new(Status::BAD_EVENT).header("Allow-Events", EVENTS)),
+        }
+    }
+
+    fn respond(
+        &self,
+        method: Method,
+        responder: Responder,
+        flow: &Flow,
+        outcome: Result<Reply, Denial>,
+        span: &Span,
+    ) {
+        let reply = outcome.unwrap_or_else(|denial| {
+            let reason = denial.reason().label();
+            self.metrics.refusals.get_or_create(&[("reason", reason)]).inc();
+            span.fail(reason);
+            tracing::debug!(trace_id = span.trace_id(), peer = %flow.id().remote, %method, reason, detail = denial.detail, "refused");
+            let host = self.identity.load().as_ref().map_or_else(|| flow.local_address().to_string(), |identity| identity.domain.clone());
+            refusal::reply(&denial, &host)
+        });
+        let class =
+            ["1xx", "2xx", "3xx", "4xx", "5xx", "6xx"][usize::from(reply.status.0 / 100).clamp(1, 6) - 1];
+        self.metrics.sip_requests.get_or_create(&[("method", method.into()), ("status", class)]).inc();
+        responder.send(&reply);
+    }
+}
+
+/// The answer to a request that needs no state and no log-on.
+fn answer_at_once(request: &Request) -> Option<Reply> {
+    let with_allow = |status| Reply::new(status).header("Allow", ALLOW);
+    let mut unsupported = request.list("Require");
+    unsupported.retain(|option| !SUPPORTED.contains(&option.as_str()));
+    match request.method {
+        Method::Unknown => Some(with_allow(Status::NOT_IMPLEMENTED)),
+        Method::Cancel | Method::Bye | Method::Notify => Some(Reply::new(Status::DOES_NOT_EXIST)),
+        Method::Ack | Method::Info | Method::Invite | Method::Prack | Method::Refer | Method::Update => {
+            Some(with_allow(Status::METHOD_NOT_ALLOWED))
+        }
+        _ if !unsupported.is_empty() => {
+            Some(Reply::new(Status::BAD_EXTENSION).header("Unsupported", unsupported.join(", ")))
+        }
+        Method::Options => Some(
+            with_allow(Status::OK).header("Allow-Events", EVENTS).header("Supported", SUPPORTED.join(", ")),
+        ),
+        Method::Register | Method::Publish | Method::Subscribe | Method::Message => None,
+    }
+}

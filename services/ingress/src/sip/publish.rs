@@ -1,0 +1,134 @@
+//! PUBLISH of a client's affiliations or aliases (TS 24.282 8.3.2.3, 22.2.2.2.3, RFC 3903).
+
+use mcdata_platform::Outage;
+use mcdata_proto::{
+    api::{Denial, Refusal},
+    internal::{ActivateRequest, AffiliateRequest, Binding, Caller, SipContact},
+};
+use mcdata_sip::{Reply, Status, random_token};
+use mcdata_wire::{
+    FOREVER, media_type,
+    xml::{Info, Presence, PresenceKind, RequestType},
+};
+
+use super::{Exchange, malformed, read_body, xml_fault};
+use crate::Ingress;
+
+const MAX_PUBLICATION_ID_BYTES: usize = 256;
+
+/// A client's whole wanted set.
+#[derive(Default)]
+struct Wanted {
+    entries: Vec<String>,
+    publication: String,
+    take_over: bool,
+}
+
+impl Wanted {
+    fn of(presence: Presence, caller: &Caller) -> Result<Self, Denial> {
+        let is_own = presence.user.as_str() == caller.user
+            && presence.tuples.iter().all(|tuple| tuple.client.as_str() == caller.client);
+        Refusal::OtherUser.unless(is_own)?;
+        let publication = presence.publication.unwrap_or_default();
+        if publication.len() > MAX_PUBLICATION_ID_BYTES {
+            return Err(malformed(format!("the p-id is longer than {MAX_PUBLICATION_ID_BYTES} bytes")));
+        }
+        let entries = presence.tuples.into_iter().flat_map(|tuple| tuple.entries).map(Into::into).collect();
+        Ok(Self { entries, publication, take_over: presence.take_over })
+    }
+}
+
+/// Without a PIDF document to go by, only the request type tells aliases from affiliations.
+pub(super) fn kind_asked_for(info: &Info) -> PresenceKind {
+    match info.request_type {
+        Some(RequestType::FunctionalAliasStatusDetermination) => PresenceKind::Alias,
+        _ => PresenceKind::Affiliation,
+    }
+}
+
+pub(super) fn check_is_own(info: &Info, caller: &Caller) -> Result<(), Denial> {
+    Refusal::OtherUser.unless(info.request_uri.as_ref().is_none_or(|user| user.as_str() == caller.user))
+}
+
+fn tag_of(contact: &mut SipContact, kind: PresenceKind) -> &mut String {
+    match kind {
+        PresenceKind::Affiliation => &mut contact.affiliation_tag,
+        PresenceKind::Alias => &mut contact.alias_tag,
+    }
+}
+
+impl Ingress {
+    pub(super) async fn on_presence(&self, exchange: &mut Exchange) -> Result<Reply, Denial> {
+        let (body, info) = read_body(&exchange.request)?;
+        let presence =
+            body.first(media_type::PIDF).map(|xml| Presence::parse(xml)).transpose().map_err(xml_fault)?;
+        let (caller, binding) = self.require_caller(exchange).await?;
+        let Some(expires @ (0 | FOREVER)) = exchange.request.expires() else {
+            return Ok(Reply::new(Status::INTERVAL_TOO_BRIEF).header("Min-Expires", FOREVER));
+        };
+        check_is_own(&info, &caller)?;
+
+        let mut contact = binding.sip().cloned().unwrap_or_default();
+        let matched = exchange.request.header("SIP-If-Match").map(|tag| {
+            [PresenceKind::Affiliation, PresenceKind::Alias]
+                .into_iter()
+                .find(|kind| !tag.is_empty() && *tag_of(&mut contact, *kind) == tag)
+        });
+        let kind = match (matched, &presence) {
+            (Some(None), _) => return Ok(Reply::new(Status::CONDITION_FAILED)),
+            (_, Some(presence)) => presence.kind,
+            (Some(Some(kind)), None) => kind,
+            (None, None) if expires == 0 => kind_asked_for(&info),
+            (None, None) => return Err(malformed("a PUBLISH needs a PIDF body or SIP-If-Match")),
+        };
+        let wanted = presence.map(|presence| Wanted::of(presence, &caller)).transpose()?;
+        let wanted = if expires == 0 {
+            Some(Wanted { entries: Vec::new(), ..wanted.unwrap_or_default() })
+        } else {
+            wanted
+        };
+        if let Some(wanted) = wanted {
+            exchange.until_answered.push(Box::new(self.pause_notifications(&caller.user)));
+            self.replace_entries(kind, &caller, wanted, exchange.trace()).await?;
+        }
+        let tag = random_token();
+        let stored = if expires == 0 { "" } else { &tag };
+        let set_tag = |binding: &mut Binding| {
+            binding.sip_mut().into_iter().for_each(|contact| *tag_of(contact, kind) = stored.into())
+        };
+        self.edit_binding(&caller, set_tag).await?;
+        Ok(Reply::new(Status::OK).header("SIP-ETag", tag).header("Expires", expires))
+    }
+
+    async fn replace_entries(
+        &self,
+        kind: PresenceKind,
+        caller: &Caller,
+        wanted: Wanted,
+        trace: &str,
+    ) -> Result<(), Outage> {
+        let (Wanted { entries, publication, take_over }, caller, traceparent) =
+            (wanted, Some(caller.clone()), trace.into());
+        match kind {
+            PresenceKind::Affiliation => {
+                self.fanout
+                    .clone()
+                    .affiliate(AffiliateRequest { caller, groups: entries, publication, traceparent })
+                    .await?;
+            }
+            PresenceKind::Alias => {
+                self.alias
+                    .clone()
+                    .activate(ActivateRequest {
+                        caller,
+                        aliases: entries,
+                        take_over,
+                        publication,
+                        traceparent,
+                    })
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! The one table from a refusal to its SIP status and warning (TS 24.282 4.9).
+
+use mcdata_proto::api::{Denial, Refusal};
+use mcdata_sip::{Reply, Status};
+use mcdata_wire::{
+    media_type,
+    xml::{Info, XmlError},
+};
+
+/// A refusal numbered from 100 has that number as its warning.
+const FIRST_WARNING: i32 = 100;
+
+fn status_and_text(refusal: Refusal) -> (u16, &'static str) {
+    use Refusal::*;
+    match refusal {
+        Unspecified => (500, ""),
+        Malformed => (400, "malformed request"),
+        Unavailable => (503, "try again"),
+        OtherUser => (403, "not authorised to act for another user or client"),
+        ServiceNotNamed => (403, "the request does not name the MCData service that it is for"),
+        TargetNotLoggedOn => (404, ""),
+        PolicyRule => (403, "denied by a policy rule"),
+        MayNotAlert => (403, "user not authorised to raise an emergency alert"),
+        MayNotCancelAlert => (403, "user not authorised to cancel this emergency alert"),
+        MayNotCancelEmergency => (403, "user not authorised to cancel an emergency"),
+        MayNotCancelImminentPeril => (403, "user not authorised to cancel an imminent peril"),
+        AuthorisationFailed => (403, "service authorisation failed"),
+        GroupUnknown => (404, "group document does not exist"),
+        GroupDisabled => (403, "group is disabled"),
+        NotAMember => (403, "user is not part of the MCData group"),
+        NotAffiliated => (403, "user is not affiliated to this group"),
+        EncryptedXml => (403, "unable to decrypt XML content"),
+        NotLoggedOn => (404, "user unknown to the participating function"),
+        NoControllingFunction => (404, "unable to determine the controlling function"),
+        CalledPartyUnknown => (403, "unable to determine called party"),
+        GroupRegrouped => (403, "group is regrouped"),
+        InvalidIndicators => (403, "invalid combinations of data received in MIME body"),
+        GroupPreconfigured => (403, "call is not allowed on the preconfigured group"),
+        AlertGroupPreconfigured => (403, "alert is not allowed on the preconfigured group"),
+        NoOneAffiliated => (403, "no users are affiliated to this group"),
+        BodiesMissing => (403, "expected MIME bodies not in the request"),
+        MayNotTransmit => (403, "user not authorised to transmit data"),
+        MayNotTransmitInGroup => (403, "user not authorised to transmit data on this group identity"),
+        OverUserLimit => (
+            403,
+            "user not authorised for one-to-one MCData communications due to exceeding the maximum amount of \
+             data that can be sent in a single request",
+        ),
+        OverSignallingLimit => (403, "message too large to send over signalling control plane"),
+        TargetUnclear => (403, "unable to determine targeted user for one-to-one SDS"),
+        GroupSdsNotAllowed => (403, "short data service not allowed for this group"),
+        GroupSdsNotSupported => (488, "SDS services not supported for this group"),
+        OverMemberLimit => (
+            403,
+            "user not authorised for MCData communications on this group identity due to exceeding the \
+             maximum amount of data that can be sent in a single request",
+        ),
+        ReportUncorrelated => (403, "unable to correlate the disposition notification"),
+        OverGroupLimit => {
+            (403, "user not authorised for SDS communications on this group identity due to message size")
+        }
+        OverSdsLimit => (403, "user not authorised for one-to-one SDS communications due to message size"),
+        TooManyClients => (486, "maximum number of service authorizations reached"),
+        TargetNotAllowed => (403, "one-to-one MCData communication not authorised to the targeted user"),
+        SenderNotAllowed => {
+            (403, "one-to-one MCData communication not authorised from this originating user")
+        }
+        MayNotDeclareEmergency => (403, "user not authorised to initiate emergency communication"),
+        MayNotDeclareImminentPeril => (403, "user not authorised to initiate imminent peril communication"),
+    }
+}
+
+/// A client that has changed its own state on sending is told, in the body, what the state really is.
+fn state_in_force(refusal: Refusal) -> Option<Info> {
+    let none = Info::default();
+    match refusal {
+        Refusal::MayNotDeclareEmergency => Some(Info { emergency: Some(false), alert: Some(false), ..none }),
+        Refusal::MayNotDeclareImminentPeril => Some(Info { imminent_peril: Some(false), ..none }),
+        Refusal::MayNotAlert => Some(Info { alert: Some(false), ..none }),
+        Refusal::MayNotCancelAlert => Some(Info { alert: Some(true), ..none }),
+        Refusal::MayNotCancelEmergency => Some(Info { emergency: Some(true), ..none }),
+        Refusal::MayNotCancelImminentPeril => Some(Info { imminent_peril: Some(true), ..none }),
+        _ => None,
+    }
+}
+
+/// The standard's text stays exact, so a detail follows it in a warning of its own.
+pub(super) fn reply(denial: &Denial, host: &str) -> Reply {
+    let (status, text) = status_and_text(denial.reason());
+    let mut reply = Reply::new(Status(status));
+    let warnings = match (denial.reason, denial.detail.as_str()) {
+        (number @ FIRST_WARNING.., detail) => [format!("{number} {text}"), detail.into()],
+        (_, "") => [text.into(), String::new()],
+        (_, detail) => [format!("{text}: {detail}"), String::new()],
+    };
+    for warning in warnings.iter().filter(|warning| !warning.is_empty()) {
+        reply = reply.warning(host, warning);
+    }
+    if reply.status == Status::SERVICE_UNAVAILABLE {
+        reply = reply.header("Retry-After", 1);
+    }
+    match state_in_force(denial.reason()) {
+        Some(info) => reply.body(media_type::INFO, info.encode()),
+        None => reply,
+    }
+}
+
+pub(super) fn malformed(cause: impl ToString) -> Denial {
+    Refusal::Malformed.because(cause)
+}
+
+pub(super) fn xml_fault(error: XmlError) -> Denial {
+    match error {
+        XmlError::Encrypted(_) => Refusal::EncryptedXml.because(error),
+        _ => malformed(error),
+    }
+}

@@ -1,0 +1,140 @@
+//! A letter as the MESSAGE that its recipient gets (TS 24.282 9.2.2.4.1.1, 6.3.2.1).
+
+use bytes::Bytes;
+use mcdata_proto::internal::{Binding, Handover, Letter, NoticeKind, letter::Content};
+use mcdata_sip::{Dialog, Draft, Headers, Method, Status, random_token};
+use mcdata_wire::{
+    Service, media_type,
+    multipart::{self, Part},
+    xml::{Info, RequestType, escape},
+};
+
+use crate::{Ingress, delivery::Outgoing};
+
+/// Everything but the recipient, encoded once for all of them.
+pub(crate) struct Rendered {
+    headers: Headers,
+    before_recipient: Bytes,
+    after_recipient: Bytes,
+}
+
+impl Ingress {
+    /// Sends before it returns.
+    pub(crate) fn send_by_sip(
+        &self,
+        outgoing: &Outgoing,
+        user: &str,
+        binding: &Binding,
+    ) -> impl Future<Output = Handover> + use<> {
+        let start = || {
+            let (identity, contact) = (self.identity.load_full()?, binding.sip()?);
+            let flow = self.flow_to(contact)?;
+            let rendered = outgoing.as_sip.get_or_init(|| Rendered::new(&outgoing.letter, &identity.psi));
+            let draft = Dialog::start(&identity.psi, &contact.public_identity).request(Method::Message);
+            Some(flow.request(&rendered.complete(draft, user, &outgoing.letter)))
+        };
+        let transaction = start();
+        async move {
+            let Some(transaction) = transaction else { return Handover::Unreachable };
+            transaction.await.map_or(Handover::Unreachable, |response| handover(response.status))
+        }
+    }
+}
+
+fn handover(status: Status) -> Handover {
+    match status.0 {
+        200..300 => Handover::Delivered,
+        // Not now, rather than not at all. 430 is a failed flow (RFC 5626).
+        408 | 430 | 480 | 500 | 502..=504 => Handover::Unreachable,
+        _ => Handover::Refused,
+    }
+}
+
+impl Rendered {
+    fn new(letter: &Letter, psi: &str) -> Self {
+        let service = if letter.notice().is_some() { Service::Base } else { Service::Sds };
+        let mut headers = Headers::default();
+        headers.add("P-Asserted-Identity", format_args!("<{psi}>"));
+        headers.add("P-Asserted-Service", service.icsi());
+        service.accept_contact().iter().for_each(|value| headers.add("Accept-Contact", value));
+        if let Some(priority) = &letter.priority {
+            headers.add("Resource-Priority", &priority.resource_priority);
+        }
+        let (info_start, info_end) = info(letter).encode_around_recipient();
+        let parts = other_parts(letter);
+        if parts.is_empty() {
+            headers.add("Content-Type", media_type::INFO);
+            return Self { headers, before_recipient: info_start.into(), after_recipient: info_end.into() };
+        }
+        let boundary = random_token();
+        headers.add("Content-Type", multipart::content_type(&boundary));
+        let mut before = Vec::new();
+        multipart::write_opening(&boundary, media_type::INFO, &mut before);
+        before.extend(info_start.as_bytes());
+        let mut after = (info_end + "\r\n").into_bytes();
+        parts.iter().for_each(|part| part.write(&boundary, &mut after));
+        multipart::write_closing(&boundary, &mut after);
+        Self { headers, before_recipient: before.into(), after_recipient: after.into() }
+    }
+
+    fn complete(&self, mut draft: Draft, user: &str, letter: &Letter) -> Draft {
+        draft.headers.extend(&self.headers);
+        draft.body = vec![
+            self.before_recipient.clone(),
+            escape(user).into_owned().into(),
+            self.after_recipient.clone(),
+        ];
+        draft.urgent = letter.rank().is_urgent();
+        draft
+    }
+}
+
+fn info(letter: &Letter) -> Info {
+    let flags = letter.indicators();
+    let mut info = Info {
+        calling_user: letter.sender.parse().ok(),
+        calling_group: letter.group.parse().ok(),
+        alias: letter.sender_alias.parse().ok(),
+        called_alias: letter.called_alias.parse().ok(),
+        emergency: flags.emergency,
+        imminent_peril: flags.imminent_peril,
+        alert: flags.alert,
+        organisation: Some(letter.organisation.clone()).filter(|name| !name.is_empty()),
+        ..Info::default()
+    };
+    match &letter.content {
+        Some(Content::Sds(_)) => {
+            info.request_type =
+                Some(if letter.group.is_empty() { RequestType::OneToOneSds } else { RequestType::GroupSds });
+            info.used_priority = letter.priority.as_ref().map(|priority| priority.level.into());
+        }
+        Some(Content::Notice(notice)) => {
+            info.originated_by = notice.originated_by.parse().ok();
+            if notice.kind() == NoticeKind::Receipt {
+                info.client_id = letter.sender_client.parse().ok();
+                info.alert_received = (flags.alert() || flags.cancels_alert()).then_some(true);
+                info.emergency_received = flags.emergency.or(flags.imminent_peril).map(|_| true);
+            }
+        }
+        Some(Content::Reports(_)) | None => {}
+    }
+    info
+}
+
+fn other_parts(letter: &Letter) -> Vec<Part> {
+    let signalling = |bytes: &Bytes| Part::new(media_type::SIGNALLING, bytes.clone());
+    let mut parts = match &letter.content {
+        Some(Content::Sds(sds)) => {
+            vec![signalling(&sds.signalling), Part::new(media_type::PAYLOAD, sds.payload.clone())]
+        }
+        Some(Content::Reports(reports)) => reports.notifications.iter().map(signalling).collect(),
+        Some(Content::Notice(_)) | None => Vec::new(),
+    };
+    parts.extend(
+        letter
+            .attachments
+            .iter()
+            .map(|attachment| Part::new(&attachment.media_type, attachment.content.clone())),
+    );
+    parts
+}
