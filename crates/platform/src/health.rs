@@ -53,6 +53,11 @@ impl Health {
         self.failures.lock().insert(name, NOT_YET_RUN.into());
     }
 
+    /// The process is not ready from now on.
+    pub fn set_stopping(&self) {
+        self.failures.lock().insert("process", "stopping".into());
+    }
+
     /// Records why a check fails, or that it passes.
     pub fn set(&self, name: &'static str, failure: Option<String>) {
         self.passing.get_or_create(&[("check", name)]).set(i64::from(failure.is_none()));

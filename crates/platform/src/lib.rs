@@ -24,6 +24,26 @@ pub struct Platform {
     pub health: health::Health,
 }
 
+impl Platform {
+    /// Makes readiness depend on the store.
+    pub fn watch_store(&self) {
+        let store = self.store.clone();
+        self.health.watch("store", move || {
+            let store = store.clone();
+            async move { store.ping().await }
+        });
+    }
+
+    /// Makes readiness depend on the bus, and so also has missing topics created.
+    pub fn watch_bus(&self) {
+        let bus = self.bus.clone();
+        self.health.watch("bus", move || {
+            let bus = bus.clone();
+            async move { bus.check().await }
+        });
+    }
+}
+
 /// A dependency did not do what was asked. The same request may succeed later.
 #[derive(Debug, thiserror::Error)]
 pub enum Outage {

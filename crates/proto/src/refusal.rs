@@ -17,6 +17,11 @@ impl Refusal {
         (0..1000).filter_map(|number| Self::try_from(number).ok())
     }
 
+    /// The warning number of TS 24.282, for the reasons that have one.
+    pub fn warning(self) -> Option<i32> {
+        Some(self.into()).filter(|number| *number >= 100)
+    }
+
     pub fn because(self, detail: impl ToString) -> Denial {
         Denial { reason: self.into(), detail: detail.to_string() }
     }

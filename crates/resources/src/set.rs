@@ -50,6 +50,10 @@ impl Resources {
         self.groups.get(id)
     }
 
+    pub fn groups(&self) -> impl Iterator<Item = &Group> {
+        self.groups.values().map(|group| &group.spec)
+    }
+
     pub fn alias(&self, id: &str) -> Option<&FunctionalAlias> {
         self.aliases.get(id)
     }

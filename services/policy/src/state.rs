@@ -102,7 +102,7 @@ impl State {
         Ok(Self { affiliated: read_affiliated(store, [group].into()).await?, ..Self::default() })
     }
 
-    pub(crate) fn live_clients(&self, user: &str) -> impl Iterator<Item = &Binding> {
+    pub fn live_clients(&self, user: &str) -> impl Iterator<Item = &Binding> {
         self.bindings.get(user).into_iter().flat_map(|bindings| bindings.live(self.now))
     }
 
@@ -115,7 +115,7 @@ impl State {
         self.bindings.get(&holder.user)?.of_log_on(holder.log_on, self.now)
     }
 
-    pub(crate) fn affiliated_clients(&self, group: &str, user: &str) -> &[String] {
+    pub fn affiliated_clients(&self, group: &str, user: &str) -> &[String] {
         self.affiliated.get(group).and_then(|users| users.get(user)).map_or(&[], Vec::as_slice)
     }
 

@@ -45,6 +45,24 @@ impl std::fmt::Debug for Payload {
 pub struct DataPayload(pub Vec<Payload>);
 
 impl DataPayload {
+    /// As many payloads as `data` needs, since one holds at most 65,534 octets.
+    pub fn split(content_type: ContentType, data: Bytes) -> Self {
+        const MAX_DATA: usize = u16::MAX as usize - 1;
+        let starts = (0..data.len().max(1)).step_by(MAX_DATA);
+        Self(
+            starts
+                .map(|start| Payload {
+                    content_type,
+                    data: data.slice(start..data.len().min(start + MAX_DATA)),
+                })
+                .collect(),
+        )
+    }
+
+    pub fn joined(&self) -> Vec<u8> {
+        self.0.iter().map(|payload| &payload.data[..]).collect::<Vec<_>>().concat()
+    }
+
     pub fn encode(&self) -> Result<Bytes, BinaryError> {
         let count = u8::try_from(self.0.len()).ok().filter(|count| *count > 0);
         let mut out = vec![DATA_PAYLOAD, count.ok_or(BinaryError::PayloadCount)?];

@@ -7,9 +7,6 @@ use mcdata_wire::{
     xml::{Info, XmlError},
 };
 
-/// A refusal numbered from 100 has that number as its warning.
-const FIRST_WARNING: i32 = 100;
-
 fn status_and_text(refusal: Refusal) -> (u16, &'static str) {
     use Refusal::*;
     match refusal {
@@ -88,8 +85,8 @@ fn state_in_force(refusal: Refusal) -> Option<Info> {
 pub(super) fn reply(denial: &Denial, host: &str) -> Reply {
     let (status, text) = status_and_text(denial.reason());
     let mut reply = Reply::new(Status(status));
-    let warnings = match (denial.reason, denial.detail.as_str()) {
-        (number @ FIRST_WARNING.., detail) => [format!("{number} {text}"), detail.into()],
+    let warnings = match (denial.reason().warning(), denial.detail.as_str()) {
+        (Some(number), detail) => [format!("{number} {text}"), detail.into()],
         (_, "") => [text.into(), String::new()],
         (_, detail) => [format!("{text}: {detail}"), String::new()],
     };

@@ -1,0 +1,88 @@
+//! The `mcdata` binary: wiring and presentation only.
+
+mod check;
+mod demo;
+mod dev_key;
+mod example;
+mod explain;
+mod server;
+mod token;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A 3GPP MCData server: short data for police, fire and railway networks.
+#[derive(Parser)]
+#[command(name = "mcdata", version, max_term_width = 110)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Play a short railway story between real SIP clients and an embedded server
+    Demo,
+    /// Run every service in one process, on loopback
+    Dev(server::DevArgs),
+    /// Run one service, on Kafka and Redis
+    Serve(server::ServeArgs),
+    /// Validate resource files
+    Check(check::Args),
+    /// Show what policy would decide about a message, and why
+    Explain(explain::Args),
+    /// Print an access token that `mcdata dev` accepts
+    Token(token::Args),
+}
+
+impl Command {
+    async fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Demo => demo::run().await,
+            Self::Dev(args) => server::dev(args).await,
+            Self::Serve(args) => server::serve(args).await,
+            Self::Check(args) => Ok(check::run(&args)),
+            Self::Explain(args) => explain::run(args).await,
+            Self::Token(args) => token::run(&args),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(command.run());
+        // A call that blocks on a broker which is away must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    outcome.unwrap_or_else(|error| {
+        eprintln!("mcdata: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_server_flag_is_also_a_variable() {
+        let cli = Cli::command();
+        cli.clone().debug_assert();
+        for command in ["dev", "serve"].map(|name| cli.find_subcommand(name).unwrap()) {
+            for (flag, variable) in
+                command.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg.get_env())))
+            {
+                let expected = format!("MCDATA_{}", flag.to_uppercase().replace('-', "_"));
+                assert_eq!(variable, Some(expected.as_ref()));
+            }
+        }
+    }
+}

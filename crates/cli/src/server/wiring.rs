@@ -1,0 +1,216 @@
+//! Builds the platform and starts services on it.
+
+use std::{collections::HashMap, net::SocketAddr};
+
+use anyhow::{Context, anyhow, ensure};
+use clap::ValueEnum;
+use futures::future::select_all;
+use mcdata_platform::{
+    Platform,
+    bus::{Bus, KafkaConfig},
+    health::Health,
+    rpc::Address,
+    store::Store,
+    telemetry::Metrics,
+};
+use mcdata_policy::{KeySource, TokenConfig};
+use tokio::{
+    net::{TcpListener, ToSocketAddrs},
+    task::JoinHandle,
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{Common, GRPC_PORTS, Service, loopback};
+use crate::example;
+
+/// Each stops while those that it needs to finish its work are still there.
+const STOP_ORDER: [Service; 5] =
+    [Service::Fanout, Service::Ingress, Service::Disposition, Service::Alias, Service::Policy];
+
+struct Running {
+    service: Service,
+    stop: CancellationToken,
+    task: JoinHandle<()>,
+}
+
+/// The services of one process.
+pub(crate) struct System {
+    pub(crate) platform: Platform,
+    pub(crate) sip: Vec<SocketAddr>,
+    addresses: HashMap<Service, String>,
+    running: Vec<Running>,
+}
+
+impl System {
+    /// In memory and on free ports, whatever the environment says.
+    pub(crate) async fn embedded(jwks: &str) -> anyhow::Result<Self> {
+        let without_variables = <Common as clap::CommandFactory>::command().mut_args(|arg| arg.env(None));
+        let matches = without_variables.try_get_matches_from(["mcdata", "--sip", "127.0.0.1:0"])?;
+        let defaults: Common = clap::FromArgMatches::from_arg_matches(&matches)?;
+        Self::all_in_one(&Common { jwks: Some(KeySource::Fixed(jwks.into())), ..defaults }).await
+    }
+
+    pub(super) async fn all_in_one(args: &Common) -> anyhow::Result<Self> {
+        let mut system = Self::new(args, true)?;
+        let mut listeners = Vec::new();
+        for service in STOP_ORDER {
+            let listener =
+                listen(args.address_of(service).map_or("127.0.0.1:0", String::as_str), &service.to_string())
+                    .await?;
+            system.addresses.insert(service, listener.local_addr()?.to_string());
+            listeners.push((service, listener));
+        }
+        // Policy first, so that bad resources stop everything before any client is let in.
+        for (service, listener) in listeners.into_iter().rev() {
+            system.start(service, listener.local_addr()?.to_string(), listener, args)?;
+        }
+        Ok(system)
+    }
+
+    pub(super) async fn one_service(
+        service: Service,
+        grpc: SocketAddr,
+        advertise: Option<String>,
+        args: &Common,
+    ) -> anyhow::Result<Self> {
+        let needs_own_address = service == Service::Ingress;
+        ensure!(
+            !needs_own_address || advertise.is_some() || !grpc.ip().is_unspecified(),
+            "with --grpc {grpc}, give --advertise, so that other services can reach this very process"
+        );
+        let mut system = Self::new(args, !matches!(service, Service::Policy | Service::Alias))?;
+        let listener = listen(grpc, &service.to_string()).await?;
+        let own_address = advertise.unwrap_or(listener.local_addr()?.to_string());
+        for other in Service::value_variants() {
+            let default = if *other == service {
+                own_address.clone()
+            } else {
+                loopback(GRPC_PORTS + *other as u16).to_string()
+            };
+            system.addresses.insert(*other, args.address_of(*other).cloned().unwrap_or(default));
+        }
+        system.start(service, own_address, listener, args)?;
+        Ok(system)
+    }
+
+    /// A process that never touches the bus does not connect to Kafka, or depend on it to be ready.
+    fn new(args: &Common, uses_bus: bool) -> anyhow::Result<Self> {
+        let metrics = Metrics::default();
+        let health = Health::new(&metrics);
+        let store = match &args.redis {
+            Some(url) => Store::redis(url, &args.namespace).context("--redis is not valid")?,
+            None => Store::in_memory(),
+        };
+        let bus = match args.kafka.clone().filter(|_| uses_bus) {
+            Some(brokers) => Bus::kafka(KafkaConfig {
+                brokers,
+                namespace: args.namespace.clone(),
+                partitions: args.partitions,
+            })?,
+            None => Bus::in_memory(),
+        };
+        let platform = Platform { bus, store, metrics, health };
+        platform.watch_store();
+        if uses_bus {
+            platform.watch_bus();
+        }
+        Ok(Self { platform, sip: Vec::new(), addresses: HashMap::new(), running: Vec::new() })
+    }
+
+    fn address(&self, service: Service) -> anyhow::Result<Address> {
+        parse_address(self.addresses.get(&service).map_or("", String::as_str))
+    }
+
+    fn start(
+        &mut self,
+        service: Service,
+        own_address: String,
+        listener: TcpListener,
+        args: &Common,
+    ) -> anyhow::Result<()> {
+        tracing::info!(%service, grpc = %listener.local_addr()?, "starting");
+        let (platform, stop) = (&self.platform, CancellationToken::new());
+        let (policy, ingress) = (self.address(Service::Policy)?, self.address(Service::Ingress)?);
+        let task = match service {
+            Service::Policy => {
+                tokio::spawn(mcdata_policy::run(policy_config(args)?, platform, listener, stop.clone()))
+            }
+            Service::Disposition => tokio::spawn(mcdata_disposition::run(platform, listener, stop.clone())),
+            Service::Alias => {
+                let controller = args
+                    .alias_controller
+                    .as_deref()
+                    .map_or_else(|| self.address(Service::Alias), parse_address)?;
+                tokio::spawn(mcdata_alias::run(
+                    mcdata_alias::Config { policy, ingress, controller },
+                    platform,
+                    listener,
+                    stop.clone(),
+                ))
+            }
+            Service::Fanout => {
+                let config = mcdata_fanout::Config {
+                    policy,
+                    ingress,
+                    disposition: self.address(Service::Disposition)?,
+                };
+                tokio::spawn(mcdata_fanout::run(config, platform, listener, stop.clone())?)
+            }
+            Service::Ingress => {
+                parse_address(&own_address)?;
+                let config = mcdata_ingress::Config {
+                    sip: args.sip.clone(),
+                    sip_advertise: args.sip_advertise,
+                    max_connections: args.max_connections,
+                    advertise: own_address,
+                    policy,
+                    ingress,
+                    fanout: self.address(Service::Fanout)?,
+                    disposition: self.address(Service::Disposition)?,
+                    alias: self.address(Service::Alias)?,
+                };
+                let (sip, serve) = mcdata_ingress::run(config, platform, listener, stop.clone())?;
+                self.sip = sip;
+                tokio::spawn(serve)
+            }
+        };
+        self.running.push(Running { service, stop, task });
+        Ok(())
+    }
+
+    pub(super) async fn first_to_end(&mut self) -> Service {
+        let (_, index, _) = select_all(self.running.iter_mut().map(|running| &mut running.task)).await;
+        self.running[index].service
+    }
+
+    pub(crate) async fn stop(self) {
+        for Running { stop, task, .. } in self.running.into_iter().rev() {
+            stop.cancel();
+            let _ = task.await;
+        }
+    }
+}
+
+fn policy_config(args: &Common) -> anyhow::Result<mcdata_policy::Config> {
+    Ok(mcdata_policy::Config {
+        resources: example::or_load(&args.resources)
+            .map_err(|problems| anyhow!("the resources are not valid:\n{problems}"))?,
+        resource_paths: args.resources.clone(),
+        tokens: TokenConfig {
+            keys: args.jwks.clone().context("--jwks is missing")?,
+            issuer: args.token_issuer.clone(),
+            audience: args.token_audience.clone(),
+        },
+    })
+}
+
+fn parse_address(text: &str) -> anyhow::Result<Address> {
+    text.parse().with_context(|| format!("{text:?} is not a HOST:PORT"))
+}
+
+pub(super) async fn listen(
+    address: impl ToSocketAddrs + std::fmt::Display,
+    what: &str,
+) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(&address).await.with_context(|| format!("cannot listen on {address} for {what}"))
+}

@@ -1,0 +1,237 @@
+//! A handset on one SIP flow (the client procedures of TS 24.282).
+
+mod presence;
+mod receive;
+mod send;
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use mcdata_sip::{Dialog, Draft, Endpoint, Flow, Method, Response, Status, Transport, random_token};
+use mcdata_wire::{
+    ClientId, FOREVER, Identity, Service, media_type,
+    multipart::{Body, Part},
+    xml::{Info, PocSettings, PresenceKind},
+};
+use parking_lot::Mutex;
+pub use presence::Notification;
+pub use receive::Received;
+pub use send::Sent;
+use tokio::sync::{broadcast, mpsc};
+use uuid::Uuid;
+
+use crate::{Error, Refused};
+
+/// Messages beyond this that the application has not taken are answered 480, and so wait at the server.
+const MAX_UNREAD: usize = 32_768;
+const MAX_UNREAD_NOTIFICATIONS: usize = 64;
+
+/// Something that passed between the handset and the server.
+pub enum Step<'a> {
+    Sent(Method, &'a Body),
+    Answered(&'a Response),
+    Received(Method, &'a Body),
+    Replied(Status),
+}
+
+pub type Observer = Arc<dyn Fn(Step) + Send + Sync>;
+
+#[derive(Clone)]
+pub struct HandsetConfig {
+    pub server: SocketAddr,
+    pub transport: Transport,
+    pub psi: Identity,
+    pub user: Identity,
+    pub public_identity: Identity,
+    /// Keep it across restarts, to get the messages that waited.
+    pub client_id: ClientId,
+    pub services: Vec<Service>,
+    pub observer: Option<Observer>,
+}
+
+impl HandsetConfig {
+    /// A new client on TCP, whose public identity is its MCData ID.
+    pub fn new(server: SocketAddr, psi: Identity, user: Identity) -> Self {
+        Self {
+            server,
+            transport: Transport::Tcp,
+            psi,
+            public_identity: user.clone(),
+            user,
+            client_id: Uuid::new_v4().into(),
+            services: vec![Service::Base, Service::Sds, Service::IpConnectivity],
+            observer: None,
+        }
+    }
+}
+
+/// What the handset and its receiving task share.
+struct Shared {
+    config: HandsetConfig,
+    answers_by_itself: AtomicBool,
+    notifications: broadcast::Sender<Notification>,
+}
+
+impl Shared {
+    fn observe(&self, step: Step) {
+        if let Some(observer) = &self.config.observer {
+            observer(step);
+        }
+    }
+}
+
+/// Dropping it closes its connection, which does not log it off.
+pub struct Handset {
+    shared: Arc<Shared>,
+    flow: Flow,
+    inbox: tokio::sync::Mutex<mpsc::Receiver<Received>>,
+    registration: Mutex<Dialog>,
+    subscribed: Mutex<Vec<PresenceKind>>,
+    endpoint: Endpoint,
+}
+
+impl Handset {
+    pub async fn connect(config: HandsetConfig) -> Result<Self, Error> {
+        let (endpoint, requests) = Endpoint::new(mcdata_sip::Config::default());
+        let flow = endpoint.connect(config.transport, config.server).await?;
+        let registrar = format!("sip:{}", config.psi.domain().unwrap_or_default());
+        let registration = Dialog {
+            target: registrar,
+            ..Dialog::start(config.public_identity.as_str(), config.public_identity.as_str())
+        };
+        let notifications = broadcast::Sender::new(MAX_UNREAD_NOTIFICATIONS);
+        let shared = Arc::new(Shared { config, answers_by_itself: true.into(), notifications });
+        let (unread, inbox) = mpsc::channel(MAX_UNREAD);
+        tokio::spawn(receive::run(shared.clone(), flow.clone(), requests, unread));
+        Ok(Self {
+            shared,
+            flow,
+            inbox: inbox.into(),
+            registration: registration.into(),
+            subscribed: Mutex::default(),
+            endpoint,
+        })
+    }
+
+    pub fn config(&self) -> &HandsetConfig {
+        &self.shared.config
+    }
+
+    /// Closes the connection after what has been sent on it.
+    pub async fn disconnect(self) -> HandsetConfig {
+        self.endpoint.close().await;
+        self.config().clone()
+    }
+
+    /// Logs on with a token, or refreshes without one. With `expires` 0 it logs off.
+    pub async fn register(&self, token: Option<&str>, expires: u32) -> Result<Response, Error> {
+        let draft = self
+            .registration
+            .lock()
+            .request(Method::Register)
+            .header("Contact", self.contact())
+            .header("Expires", expires);
+        success(
+            self.request(draft, Body(token.map(|token| self.credentials(token)).into_iter().collect()))
+                .await?,
+        )
+    }
+
+    /// The other way to log on, for when the SIP core does not pass REGISTER bodies on.
+    pub async fn publish_settings(&self, token: &str) -> Result<Response, Error> {
+        let settings = PocSettings { client: self.config().client_id.clone() };
+        let draft = self
+            .draft(Method::Publish, Service::Base)
+            .header("Event", "poc-settings")
+            .header("Expires", FOREVER);
+        success(
+            self.request(
+                draft,
+                Body(vec![self.credentials(token), Part::new(media_type::POC_SETTINGS, settings.encode())]),
+            )
+            .await?,
+        )
+    }
+
+    pub async fn log_off(&self) -> Result<(), Error> {
+        self.subscribed.lock().clear();
+        self.register(None, 0).await.map(drop)
+    }
+
+    /// The next message, report or notice. `None` once the connection has closed.
+    pub async fn receive(&self) -> Option<Received> {
+        self.inbox.lock().await.recv().await
+    }
+
+    /// With `false`, what arrives from now on is unanswered until [`Received::answer`].
+    pub fn answer_by_itself(&self, on: bool) {
+        self.shared.answers_by_itself.store(on, Ordering::Relaxed);
+    }
+
+    /// A dialog with the server that has yet to be set up.
+    pub fn new_dialog(&self) -> Dialog {
+        Dialog::start(self.config().public_identity.as_str(), self.config().psi.as_str())
+    }
+
+    /// Starts a request outside any dialog.
+    pub fn draft(&self, method: Method, service: Service) -> Draft {
+        for_service(self.new_dialog().request(method), service)
+    }
+
+    /// Sends before it returns, and resolves to the final response whatever that is.
+    pub fn request(&self, draft: Draft, body: Body) -> impl Future<Output = Result<Response, Error>> + use<> {
+        self.shared.observe(Step::Sent(draft.method, &body));
+        let (response, shared) = (self.flow.request(&with_body(draft, &body)), self.shared.clone());
+        async move {
+            let response = response.await?;
+            shared.observe(Step::Answered(&response));
+            Ok(response)
+        }
+    }
+
+    pub fn contact(&self) -> String {
+        let config = self.config();
+        format!(
+            "<{}>{}",
+            self.flow.contact(config.user.short_name()),
+            Service::contact_parameters(&config.services)
+        )
+    }
+
+    fn credentials(&self, token: &str) -> Part {
+        info_part(&Info {
+            access_token: Some(token.into()),
+            client_id: Some(self.config().client_id.clone()),
+            ..Info::default()
+        })
+    }
+}
+
+fn for_service(draft: Draft, service: Service) -> Draft {
+    let [by_tag, by_icsi] = service.accept_contact();
+    draft
+        .header("Accept-Contact", by_tag)
+        .header("Accept-Contact", by_icsi)
+        .header("P-Preferred-Service", service.icsi())
+}
+
+fn with_body(draft: Draft, body: &Body) -> Draft {
+    if body.0.is_empty() {
+        return draft;
+    }
+    let (content_type, bytes) = body.encode(&random_token());
+    draft.body(&content_type, bytes)
+}
+
+fn info_part(info: &Info) -> Part {
+    Part::new(media_type::INFO, info.encode())
+}
+
+fn success(response: Response) -> Result<Response, Error> {
+    if response.status.is_success() { Ok(response) } else { Err(Error::Refused(Refused::of(&response))) }
+}
