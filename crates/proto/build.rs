@@ -3,7 +3,7 @@ use std::{error::Error, fs, path::Path};
 const ROOT: &str = "../../proto";
 const PACKAGES: [&str; 2] = ["mcdata/v1", "mcdata/internal/v1"];
 /// These hold a token, a payload or a location; `src/redacted.rs` gives them a `Debug` that hides it.
-const REDACTED: [&str; 4] = ["AuthoriseRequest", "Sds", "Attachment", "Location"];
+const REDACTED: [&str; 5] = ["AuthoriseRequest", "InBand", "Sds", "Attachment", "Location"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed={ROOT}");

@@ -1,1 +1,38 @@
+//! The built binary, through real sockets. Each scenario runs `embedded`, against `mcdata dev`, and as a
+//! `cluster` of separate processes on Kafka and Redis, with its clients spread over two ingress processes.
+#![cfg(test)]
 
+/// Makes two tests of each async function that is named.
+macro_rules! scenarios {
+    ($($name:ident),* $(,)?) => {
+        mod embedded {
+            $(#[tokio::test]
+            async fn $name() {
+                super::$name(crate::lab::Setup::embedded()).await;
+            })*
+        }
+
+        mod cluster {
+            $(#[tokio::test]
+            #[ignore = "needs Kafka and Redis"]
+            async fn $name() {
+                super::$name(crate::lab::Setup::cluster()).await;
+            })*
+        }
+    };
+}
+
+mod affiliation;
+mod aliases;
+mod commands;
+mod delivery;
+mod lab;
+mod log_on;
+mod messages;
+mod operations;
+mod priority;
+mod reports;
+mod restarts;
+mod rules;
+mod sip;
+mod sipp;

@@ -57,3 +57,7 @@ need_kafka() {
     org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies
   mv "$KAFKA_JARS.partial" "$KAFKA_JARS"
 }
+
+need_test_tools() {
+  need_debian sipp sip-tester
+}

@@ -1,12 +1,12 @@
 //! The `mcdata` binary: wiring and presentation only.
 
 mod check;
+mod commands;
 mod demo;
 mod dev_key;
 mod example;
 mod explain;
 mod server;
-mod token;
 
 use std::process::ExitCode;
 
@@ -35,8 +35,8 @@ enum Command {
     Check(check::Args),
     /// Show what policy would decide about a message, and why
     Explain(explain::Args),
-    /// Print an access token that `mcdata dev` accepts
-    Token(token::Args),
+    #[command(flatten)]
+    Client(commands::Command),
 }
 
 impl Command {
@@ -47,7 +47,7 @@ impl Command {
             Self::Serve(args) => server::serve(args).await,
             Self::Check(args) => Ok(check::run(&args)),
             Self::Explain(args) => explain::run(args).await,
-            Self::Token(args) => token::run(&args),
+            Self::Client(command) => command.run().await,
         }
     }
 }

@@ -46,6 +46,11 @@ pub mod fanout {
         MapKey::new(format!("affiliated:{{{group}}}"))
     }
 
+    /// Its version changes whenever the clients that are affiliated to the group do.
+    pub fn affiliation_change(group: &str) -> RecordKey<()> {
+        RecordKey::new(format!("affiliation-change:{{{group}}}"))
+    }
+
     pub fn group_state(group: &str) -> RecordKey<GroupState> {
         RecordKey::new(format!("group-state:{{{group}}}"))
     }
@@ -97,6 +102,19 @@ pub mod alias {
 
     /// By alias: a change may not have reached the journal.
     pub const CHANGE_TIMERS: TimerKey = TimerKey("alias-changes");
+}
+
+pub mod media {
+    use super::*;
+
+    pub fn tunnel_usage(user: &str, now: mcdata_proto::Timestamp) -> RecordKey<TunnelUsage> {
+        RecordKey::new(format!("tunnel-usage:{{{user}}}:{}", now.seconds() / 86_400))
+    }
+
+    /// By gRPC address.
+    pub fn processes() -> MapKey<Heartbeat> {
+        MapKey::new("media-processes".into())
+    }
 }
 
 pub mod disposition {

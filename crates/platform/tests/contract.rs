@@ -5,7 +5,7 @@ use std::{env, time::Duration};
 
 use mcdata_platform::{
     bus::{Bus, Consumer, KafkaConfig, Record, Topic},
-    store::{Change, JournalKey, MapKey, Pushed, QueueKey, RecordKey, Store, TimerKey},
+    store::{Change, JournalKey, LogKey, MapKey, Pushed, QueueKey, RecordKey, Store, TimerKey},
 };
 use mcdata_proto::{Rank, Timestamp, nonce};
 use tokio::time::{sleep, timeout};
@@ -72,6 +72,7 @@ contract!(
         a_map_holds_fields,
         a_queue_orders_by_rank_then_arrival,
         a_journal_numbers_and_forgets,
+        a_log_is_read_newest_first_and_forgets_the_old,
         a_timer_has_one_holder_at_a_time,
         a_timer_set_during_its_lease_is_not_lost,
     ]
@@ -157,6 +158,7 @@ async fn a_queue_orders_by_rank_then_arrival(store: Store) {
     assert_eq!(push(0, &[9], 9).await, [Behind]);
     let all = [(767, 2), (1, 5), (0, 3), (0, 7), (0, 9)].map(|(rank, value)| (Rank(rank), value));
     assert_eq!(store.queue_peek(&key, 9).await.unwrap(), all);
+    assert_eq!(store.queue_length(&key).await.unwrap(), 5);
     assert_eq!(store.queue_peek(&key, 2).await.unwrap(), all[..2]);
 }
 
@@ -169,6 +171,20 @@ async fn a_journal_numbers_and_forgets(store: Store) {
     assert_eq!(store.journal_end(&key).await.unwrap(), 4);
     assert_eq!(store.journal_read(&key, 0).await.unwrap(), [(2, 32), (3, 32), (4, 0)]);
     assert_eq!(store.journal_read(&key, 3).await.unwrap(), [(4, 0)]);
+}
+
+async fn a_log_is_read_newest_first_and_forgets_the_old(store: Store) {
+    let key = LogKey::<u64>::new("log".into());
+    for (at, value) in [(1, 1), (70_000, 2), (50_000, 3), (70_000, 4), (80_000, 3)] {
+        store.log_add(&key, Timestamp(at), &value, LONG).await.unwrap();
+    }
+    let read = async |until, skip, count| {
+        store.log_read(&key, Timestamp(0)..=Timestamp(until), skip, count).await.unwrap()
+    };
+    let all = [(70_000, 4), (70_000, 2), (50_000, 3)].map(|(at, value)| (Timestamp(at), value));
+    assert_eq!(read(u64::MAX, 0, 9).await, all);
+    assert_eq!(read(70_000, 1, 1).await, all[1..2]);
+    assert_eq!(read(69_999, 0, 9).await, all[2..]);
 }
 
 const TIMERS: TimerKey = TimerKey("contract");
@@ -191,6 +207,7 @@ async fn a_timer_has_one_holder_at_a_time(store: Store) {
     assert_eq!(leased(&store, 9, 9).await, [""; 0]);
     let first = store.lease(&TIMERS, Timestamp(20), TERM, 1).await.unwrap().remove(0);
     assert_eq!(first.name, "a");
+    assert_eq!(store.timer_names(&TIMERS, 9).await.unwrap(), ["a", "b", "c"]);
     assert_eq!(leased(&store, 20, 9).await, ["b"]);
     assert_eq!(leased(&store, 119, 9).await, [""; 0]);
     assert_eq!(leased(&store, 120, 9).await, ["a", "b"], "leases run out");

@@ -36,6 +36,10 @@ impl Binding {
         self.capabilities.is_none_or(|declared| declared.sds)
     }
 
+    pub fn takes_tunnels(&self) -> bool {
+        self.capabilities.is_none_or(|declared| declared.ip_connectivity)
+    }
+
     /// Whether any ingress process can reach the client, because no connection ties it to one.
     pub fn is_connectionless(&self) -> bool {
         self.sip().is_some_and(|contact| contact.connection == 0)

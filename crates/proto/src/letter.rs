@@ -3,8 +3,8 @@ use sha2::{Digest, Sha256};
 use crate::{
     Timestamp,
     internal::{
-        Action, Attachment, Envelope, FailureReason, Indicators, Letter, Notice, Recipient, Submission,
-        Terms, Urgency, letter::Content,
+        Action, Attachment, Envelope, FailureReason, Indicators, Letter, MediaPlane, Notice, Recipient,
+        Submission, Terms, Urgency, letter::Content,
     },
     nonce,
 };
@@ -77,6 +77,23 @@ impl Letter {
         matches!(&self.content, Some(Content::Sds(sds)) if sds.wants_reports)
     }
 
+    /// Near enough to the encoded size to bound a batch by.
+    pub fn content_bytes(&self) -> usize {
+        let content = match &self.content {
+            Some(Content::Sds(sds)) => sds.signalling.len() + sds.payload.len(),
+            Some(Content::Reports(reports)) => reports.notifications.iter().map(|report| report.len()).sum(),
+            Some(Content::Notice(_)) | None => 0,
+        };
+        content + self.attachments.iter().map(|attachment| attachment.content.len()).sum::<usize>()
+    }
+
+    pub fn media_plane(&self) -> Option<&MediaPlane> {
+        match &self.content {
+            Some(Content::Sds(sds)) => sds.media_plane.as_ref(),
+            _ => None,
+        }
+    }
+
     pub fn notice(&self) -> Option<&Notice> {
         match &self.content {
             Some(Content::Notice(notice)) => Some(notice),
@@ -106,8 +123,8 @@ impl Submission {
     pub fn claimed_urgency(&self) -> Urgency {
         let flags = self.indicators.unwrap_or_default();
         match self.action() {
-            Action::Notice if flags.imminent_peril.is_some() => Urgency::ImminentPeril,
-            Action::Notice => Urgency::Emergency,
+            Action::Notice | Action::Change if flags.imminent_peril.is_some() => Urgency::ImminentPeril,
+            Action::Notice | Action::Change => Urgency::Emergency,
             _ if flags.emergency() => Urgency::Emergency,
             _ if flags.imminent_peril() => Urgency::ImminentPeril,
             _ => Urgency::Unspecified,

@@ -2,12 +2,15 @@
 
 mod binding;
 mod letter;
+mod proposal;
 mod redacted;
 mod refusal;
+mod session;
 mod time;
 
 pub use generated::mcdata::{internal::v1 as internal, v1 as api};
 pub use letter::Rank;
+pub use proposal::Proposal;
 pub use time::Timestamp;
 
 #[allow(clippy::all, clippy::unwrap_used, unreachable_pub, reason = "generated code")]

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::internal::{Attachment, AuthoriseRequest, Location, Sds};
+use crate::internal::{Attachment, AuthoriseRequest, InBand, Location, Sds};
 
 macro_rules! redact {
     ($($type:ident),*) => {$(
@@ -14,4 +14,4 @@ macro_rules! redact {
     )*};
 }
 
-redact!(AuthoriseRequest, Sds, Attachment, Location);
+redact!(AuthoriseRequest, InBand, Sds, Attachment, Location);

@@ -30,6 +30,9 @@ impl Disposition {
         self.advance(&letter, &notifier.user, record).await?;
         self.reports.get_or_create(&[("disposition", notification.disposition.into())]).inc();
 
+        if report.in_band {
+            return Ok(());
+        }
         if notification.disposition == binary::Disposition::Undelivered {
             return Ok(self.plan_redelivery(&letter, &notifier, now).await?);
         }

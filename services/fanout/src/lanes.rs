@@ -16,7 +16,7 @@ use mcdata_proto::{
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use crate::{Fanout, MAX_RUN, PATIENCE, job::Job, ledger::Target, mailbox::FIRST_RETRY};
+use crate::{Fanout, PATIENCE, job::Job, ledger::Target, mailbox::FIRST_RETRY, run_length};
 
 /// Keeps a large group from filling the store's connection ahead of everything else.
 const MAX_ORDINARY_LOOKUPS: usize = 512;
@@ -50,7 +50,8 @@ impl Lanes {
             lanes.remove(key);
             return None;
         }
-        Some(lane.drain(..lane.len().min(MAX_RUN)).collect())
+        let length = run_length(lane.iter().map(|job| job.letter().content_bytes()));
+        Some(lane.drain(..length).collect())
     }
 }
 

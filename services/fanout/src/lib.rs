@@ -32,6 +32,7 @@ use tonic::service::Routes;
 const PATIENCE: Duration = Duration::from_secs(2);
 /// The most letters that are offered to one client in one call.
 const MAX_RUN: usize = 128;
+const MAX_RUN_BYTES: usize = 1 << 20;
 const MAX_REMEMBERED_SILENCES: usize = 4096;
 
 pub struct Config {
@@ -91,4 +92,14 @@ pub fn run(
             join_all(intakes),
         );
     })
+}
+
+/// How many of the letters with these sizes make one run. The one that passes the limit is the last.
+fn run_length(sizes: impl Iterator<Item = usize>) -> usize {
+    let mut bytes = 0;
+    let has_room = |size: &usize| {
+        bytes += size;
+        bytes - size < MAX_RUN_BYTES
+    };
+    sizes.take(MAX_RUN).take_while(has_room).count()
 }

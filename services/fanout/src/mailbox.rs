@@ -19,6 +19,7 @@ use crate::{
     Fanout, MAX_RUN, PATIENCE,
     job::{Job, Parcel},
     ledger::Target,
+    run_length,
 };
 
 pub(crate) const FIRST_RETRY: Duration = Duration::from_secs(1);
@@ -78,6 +79,7 @@ impl Fanout {
             accepted_at: letter.accepted_at,
             expires_at: letter.expires_at,
             client_count: *client_count,
+            bytes: letter.content_bytes() as u32,
         };
         let entries: Vec<_> = letters.iter().map(entry).collect();
         // Ordinary letters can fill only half of it, so they never keep an urgent one out.
@@ -109,7 +111,8 @@ impl Fanout {
     pub(crate) async fn drain(self: Arc<Self>, name: String) -> Result<Option<Timestamp>, Outage> {
         let (user, client) = split_client_name(&name);
         let mailbox = keys::fanout::mailbox(user, client);
-        let front = self.store.queue_peek(&mailbox, MAX_RUN).await?;
+        let mut front = self.store.queue_peek(&mailbox, MAX_RUN).await?;
+        front.truncate(run_length(front.iter().map(|(_, entry)| entry.bytes as usize)));
         let now = Timestamp::now();
         let Some(retry_at) = next_attempt(&front, now) else { return Ok(None) };
         let bindings = self.store.read(&keys::ingress::bindings(user)).await?;

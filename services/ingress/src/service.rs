@@ -32,6 +32,15 @@ impl IngressService for Service {
         }))
     }
 
+    type InviteStream = Answers<InviteResponse>;
+
+    async fn invite(
+        &self,
+        _: Request<tonic::Streaming<InviteRequest>>,
+    ) -> Result<Response<Self::InviteStream>, Status> {
+        Err(Status::unimplemented("sessions are not supported"))
+    }
+
     async fn announce(
         &self,
         request: Request<AnnounceRequest>,

@@ -67,7 +67,11 @@ async fn judge(store: &Store, resources: &Resources, request: &Submission) -> Re
 impl PolicyService for Service {
     async fn describe(&self, _: Request<DescribeRequest>) -> Result<Response<DescribeResponse>, Status> {
         let service = &self.resources.load().service;
-        Ok(Response::new(DescribeResponse { domain: service.domain.clone(), psi: service.psi.to_string() }))
+        Ok(Response::new(DescribeResponse {
+            domain: service.domain.clone(),
+            psi: service.psi.to_string(),
+            max_signalling_payload_bytes: service.max_signalling_payload_bytes,
+        }))
     }
 
     async fn authorise(

@@ -9,7 +9,9 @@ use mcdata_platform::{
 };
 use mcdata_proto::{
     Timestamp,
-    internal::{Action, Addressing, Binding, Bindings, Holder, Holders, Location, Recipient, Submission},
+    internal::{
+        Action, Addressing, Binding, Bindings, Holder, Holders, Location, Recipient, Submission, TunnelUsage,
+    },
 };
 use mcdata_resources::{IndexedGroup, Resources};
 
@@ -31,6 +33,8 @@ pub struct State {
     pub holders: HashMap<String, Holders>,
     /// By user.
     pub locations: HashMap<String, Location>,
+    /// By user.
+    pub tunnel_usage: HashMap<String, TunnelUsage>,
 }
 
 impl State {
@@ -41,7 +45,10 @@ impl State {
         now: Timestamp,
     ) -> Result<Self, StoreError> {
         let sender = request.caller.as_ref().map_or("", |caller| &caller.user);
-        let has_recipients = matches!(request.action(), Action::Message | Action::Notice);
+        let has_recipients = !matches!(
+            request.action(),
+            Action::Report | Action::Location | Action::ShowAlias | Action::Change
+        );
         let target = |addressing| {
             request
                 .targets
@@ -69,7 +76,7 @@ impl State {
             read_affiliated(store, groups),
             read_each(store, aliases, keys::alias::holders),
         )?;
-        let mut state = Self { now, bindings, affiliated, holders, locations: HashMap::new() };
+        let mut state = Self { now, bindings, affiliated, holders, ..Self::default() };
 
         let holders: BTreeSet<&str> = target(Addressing::Alias)
             .iter()
@@ -89,12 +96,15 @@ impl State {
                 members.map(String::as_str).chain(target(Addressing::User)).chain(holders.iter().copied()),
             );
         }
-        let (of_holders, locations) = try_join!(
+        let ends = holders.iter().copied().chain(target(Addressing::User)).chain([sender]);
+        let metered = ends.filter(|_| request.action() == Action::OpenTunnel).collect();
+        let (of_holders, locations, tunnel_usage) = try_join!(
             read_each(store, holders, keys::ingress::bindings),
-            read_each(store, located, keys::policy::location)
+            read_each(store, located, keys::policy::location),
+            read_each(store, metered, |user| keys::media::tunnel_usage(user, now)),
         )?;
         state.bindings.extend(of_holders);
-        state.locations = locations;
+        (state.locations, state.tunnel_usage) = (locations, tunnel_usage);
         Ok(state)
     }
 
@@ -134,7 +144,7 @@ impl State {
 async fn read_each<T: prost::Message + Default>(
     store: &Store,
     names: BTreeSet<&str>,
-    key: fn(&str) -> RecordKey<T>,
+    key: impl Fn(&str) -> RecordKey<T>,
 ) -> Result<HashMap<String, T>, StoreError> {
     let values = store.get_many(names.iter().map(|name| key(name)).collect()).await?;
     Ok(names.into_iter().zip(values).filter_map(|(name, value)| Some((name.to_owned(), value?))).collect())

@@ -49,7 +49,8 @@ fn flags(info: &Info) -> impl Iterator<Item = String> {
         (info.alert == Some(true), "ALERT"),
     ]
     .into_iter()
-    .filter_map(|(is_set, word)| is_set.then(|| word.to_owned()))
+    .filter(|(is_set, _)| *is_set)
+    .map(|(_, word)| word.to_owned())
 }
 
 fn content(body: &Body) -> impl Iterator<Item = String> {

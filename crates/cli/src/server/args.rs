@@ -1,11 +1,10 @@
 //! The flags of `mcdata dev` and `mcdata serve`.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use mcdata_platform::telemetry::LogFormat;
-use mcdata_policy::KeySource;
 
-use super::Service;
+use super::{Service, backends::BackendArgs, policy::PolicyArgs};
 use crate::dev_key;
 
 #[derive(clap::Args)]
@@ -32,24 +31,8 @@ pub(crate) struct ServeArgs {
 /// Every service takes all of these and uses those it needs, so that one environment can serve them all.
 #[derive(clap::Parser)]
 pub(crate) struct Common {
-    /// A YAML file or folder, reloaded on change; repeatable
-    #[arg(
-        long,
-        env = "MCDATA_RESOURCES",
-        value_name = "PATH",
-        value_delimiter = ',',
-        help_heading = "Policy"
-    )]
-    pub(super) resources: Vec<PathBuf>,
-    /// The identity server's keys
-    #[arg(long, env = "MCDATA_JWKS", value_name = "FILE-OR-URL", help_heading = "Policy")]
-    pub(super) jwks: Option<KeySource>,
-    /// The iss claim that tokens must have
-    #[arg(long, env = "MCDATA_TOKEN_ISSUER", help_heading = "Policy")]
-    pub(super) token_issuer: Option<String>,
-    /// The aud claim that tokens must have
-    #[arg(long, env = "MCDATA_TOKEN_AUDIENCE", help_heading = "Policy")]
-    pub(super) token_audience: Option<String>,
+    #[command(flatten)]
+    pub(super) policy_input: PolicyArgs,
 
     /// SIP on UDP and TCP; repeatable
     #[arg(
@@ -74,24 +57,8 @@ pub(crate) struct Common {
     #[arg(long, env = "MCDATA_API", value_name = "ADDR", help_heading = "Clients")]
     pub(super) api: Option<SocketAddr>,
 
-    /// Kafka brokers
-    #[arg(long, env = "MCDATA_KAFKA", value_name = "HOST:PORT,...", help_heading = "Back ends")]
-    pub(super) kafka: Option<String>,
-    /// Partitions of each topic that has to be created
-    #[arg(long, env = "MCDATA_PARTITIONS", default_value_t = 12, value_parser = clap::value_parser!(u16).range(1..), help_heading = "Back ends")]
-    pub(super) partitions: u16,
-    /// Such as redis://127.0.0.1:6379
-    #[arg(
-        long,
-        env = "MCDATA_REDIS",
-        value_name = "URL",
-        hide_env_values = true,
-        help_heading = "Back ends"
-    )]
-    pub(super) redis: Option<String>,
-    /// Prefixes topics, consumer groups and keys
-    #[arg(long, env = "MCDATA_NAMESPACE", default_value = "mcdata", value_parser = namespace, help_heading = "Back ends")]
-    pub(super) namespace: String,
+    #[command(flatten)]
+    pub(super) backends: BackendArgs,
 
     /// Any ingress process [port 7001]
     #[arg(long, env = "MCDATA_INGRESS", value_name = "HOST:PORT", help_heading = SERVICES)]
@@ -144,16 +111,6 @@ impl Common {
             Service::Fanout => self.fanout.as_ref(),
             Service::Disposition => self.disposition.as_ref(),
         }
-    }
-}
-
-fn namespace(text: &str) -> Result<String, &'static str> {
-    let is_valid = (1..=100).contains(&text.len())
-        && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b));
-    if is_valid {
-        Ok(text.into())
-    } else {
-        Err("use up to 100 letters, digits, hyphens, underscores and dots")
     }
 }
 

@@ -1,6 +1,8 @@
 //! `mcdata dev` and `mcdata serve`: a process that runs services until it is told to stop.
 
 mod args;
+mod backends;
+mod policy;
 mod wiring;
 
 use std::{net::SocketAddr, process::ExitCode, time::Duration};
@@ -38,9 +40,9 @@ fn loopback(port: u16) -> SocketAddr {
 
 pub(crate) async fn dev(DevArgs { key, mut common }: DevArgs) -> anyhow::Result<ExitCode> {
     let process = Process::start(&common, "mcdata", LogFormat::Text)?;
-    let has_own_key = common.jwks.is_none();
+    let has_own_key = common.policy_input.jwks.is_none();
     if has_own_key {
-        common.jwks = Some(KeySource::Fixed(key.issuer()?.jwks().into()));
+        common.policy_input.jwks = Some(KeySource::Fixed(key.issuer()?.jwks().into()));
     }
     let system = System::all_in_one(&common).await?;
     let admin = system.serve_admin(common.admin.unwrap_or(loopback(ADMIN_PORTS))).await?;
@@ -49,7 +51,7 @@ pub(crate) async fn dev(DevArgs { key, mut common }: DevArgs) -> anyhow::Result<
     if has_own_key {
         println!("Tokens   from `mcdata token alice`");
     }
-    match (&common.kafka, &common.redis) {
+    match (&common.backends.kafka, &common.backends.redis) {
         (Some(_), Some(_)) => {}
         (None, None) => println!("Storage  in memory: nothing will be kept when this process ends"),
         _ => println!(
@@ -63,14 +65,11 @@ pub(crate) async fn serve(
     ServeArgs { service, grpc, advertise, common }: ServeArgs,
 ) -> anyhow::Result<ExitCode> {
     ensure!(
-        common.kafka.is_some() && common.redis.is_some(),
+        common.backends.kafka.is_some() && common.backends.redis.is_some(),
         "`mcdata serve` needs --kafka and --redis; the in-memory back ends are only for `mcdata dev`"
     );
     if service == Service::Policy {
-        ensure!(
-            !common.resources.is_empty() && common.jwks.is_some(),
-            "the policy service needs --resources and --jwks"
-        );
+        common.policy_input.require_all()?;
     }
     let process = Process::start(&common, &format!("mcdata-{service}"), LogFormat::Json)?;
     let grpc = grpc.unwrap_or(loopback(GRPC_PORTS + service as u16));

@@ -2,18 +2,11 @@
 
 use std::{collections::HashMap, net::SocketAddr};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use clap::ValueEnum;
 use futures::future::select_all;
-use mcdata_platform::{
-    Platform,
-    bus::{Bus, KafkaConfig},
-    health::Health,
-    rpc::Address,
-    store::Store,
-    telemetry::Metrics,
-};
-use mcdata_policy::{KeySource, TokenConfig};
+use mcdata_platform::{Platform, rpc::Address};
+use mcdata_policy::KeySource;
 use tokio::{
     net::{TcpListener, ToSocketAddrs},
     task::JoinHandle,
@@ -21,7 +14,6 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{Common, GRPC_PORTS, Service, loopback};
-use crate::example;
 
 /// Each stops while those that it needs to finish its work are still there.
 const STOP_ORDER: [Service; 5] =
@@ -46,8 +38,9 @@ impl System {
     pub(crate) async fn embedded(jwks: &str) -> anyhow::Result<Self> {
         let without_variables = <Common as clap::CommandFactory>::command().mut_args(|arg| arg.env(None));
         let matches = without_variables.try_get_matches_from(["mcdata", "--sip", "127.0.0.1:0"])?;
-        let defaults: Common = clap::FromArgMatches::from_arg_matches(&matches)?;
-        Self::all_in_one(&Common { jwks: Some(KeySource::Fixed(jwks.into())), ..defaults }).await
+        let mut args: Common = clap::FromArgMatches::from_arg_matches(&matches)?;
+        args.policy_input.jwks = Some(KeySource::Fixed(jwks.into()));
+        Self::all_in_one(&args).await
     }
 
     pub(super) async fn all_in_one(args: &Common) -> anyhow::Result<Self> {
@@ -93,28 +86,13 @@ impl System {
         Ok(system)
     }
 
-    /// A process that never touches the bus does not connect to Kafka, or depend on it to be ready.
     fn new(args: &Common, uses_bus: bool) -> anyhow::Result<Self> {
-        let metrics = Metrics::default();
-        let health = Health::new(&metrics);
-        let store = match &args.redis {
-            Some(url) => Store::redis(url, &args.namespace).context("--redis is not valid")?,
-            None => Store::in_memory(),
-        };
-        let bus = match args.kafka.clone().filter(|_| uses_bus) {
-            Some(brokers) => Bus::kafka(KafkaConfig {
-                brokers,
-                namespace: args.namespace.clone(),
-                partitions: args.partitions,
-            })?,
-            None => Bus::in_memory(),
-        };
-        let platform = Platform { bus, store, metrics, health };
-        platform.watch_store();
-        if uses_bus {
-            platform.watch_bus();
-        }
-        Ok(Self { platform, sip: Vec::new(), addresses: HashMap::new(), running: Vec::new() })
+        Ok(Self {
+            platform: args.backends.connect(uses_bus)?,
+            sip: Vec::new(),
+            addresses: HashMap::new(),
+            running: Vec::new(),
+        })
     }
 
     fn address(&self, service: Service) -> anyhow::Result<Address> {
@@ -132,9 +110,12 @@ impl System {
         let (platform, stop) = (&self.platform, CancellationToken::new());
         let (policy, ingress) = (self.address(Service::Policy)?, self.address(Service::Ingress)?);
         let task = match service {
-            Service::Policy => {
-                tokio::spawn(mcdata_policy::run(policy_config(args)?, platform, listener, stop.clone()))
-            }
+            Service::Policy => tokio::spawn(mcdata_policy::run(
+                args.policy_input.config()?,
+                platform,
+                listener,
+                stop.clone(),
+            )),
             Service::Disposition => tokio::spawn(mcdata_disposition::run(platform, listener, stop.clone())),
             Service::Alias => {
                 let controller = args
@@ -189,19 +170,6 @@ impl System {
             let _ = task.await;
         }
     }
-}
-
-fn policy_config(args: &Common) -> anyhow::Result<mcdata_policy::Config> {
-    Ok(mcdata_policy::Config {
-        resources: example::or_load(&args.resources)
-            .map_err(|problems| anyhow!("the resources are not valid:\n{problems}"))?,
-        resource_paths: args.resources.clone(),
-        tokens: TokenConfig {
-            keys: args.jwks.clone().context("--jwks is missing")?,
-            issuer: args.token_issuer.clone(),
-            audience: args.token_audience.clone(),
-        },
-    })
 }
 
 fn parse_address(text: &str) -> anyhow::Result<Address> {

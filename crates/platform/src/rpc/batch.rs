@@ -24,7 +24,8 @@ pub trait Batched: Send + 'static {
     type Item: Send;
     type Answer: Send;
 
-    fn size(item: &Self::Item) -> usize;
+    /// What `item` adds to a batch that so far ends with `previous`.
+    fn size(item: &Self::Item, previous: Option<&Self::Item>) -> usize;
     /// The position in the batch of the item that this answers.
     fn index(answer: &Self::Answer) -> u32;
     fn call(
@@ -69,7 +70,7 @@ async fn send_batches<M: Batched>(mut method: M, mut queue: mpsc::Receiver<(M::I
         let queued = std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));
         // An item whose caller has given up must not be acted on later, out of order.
         for (item, waiter) in queued.filter(|(_, waiter)| !waiter.is_closed()) {
-            bytes += M::size(&item);
+            bytes += M::size(&item, items.last());
             items.push(item);
             waiters.push(Some(waiter));
             if items.len() == MAX_ITEMS || bytes >= MAX_BYTES {

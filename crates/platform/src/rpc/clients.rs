@@ -49,7 +49,7 @@ impl Batched for PolicyServiceClient<Channel> {
     type Item = Submission;
     type Answer = DecideResponse;
 
-    fn size(submission: &Submission) -> usize {
+    fn size(submission: &Submission, _: Option<&Submission>) -> usize {
         submission.encoded_len()
     }
 
@@ -85,7 +85,7 @@ impl Batched for DispositionServiceClient<Channel> {
     type Item = Event;
     type Answer = RecordResponse;
 
-    fn size(event: &Event) -> usize {
+    fn size(event: &Event, _: Option<&Event>) -> usize {
         event.encoded_len()
     }
 

@@ -9,15 +9,15 @@ use std::{
 use mcdata_proto::{
     Timestamp,
     internal::{
-        AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, Handover, Letter, Run, Topic,
-        ingress_service_client::IngressServiceClient,
+        AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, Handover, Invitation,
+        InviteRequest, Letter, Run, Topic, ingress_service_client::IngressServiceClient, signal,
     },
 };
 use prost::Message;
 use quick_cache::sync::Cache;
 use tonic::{Response, Status, Streaming, transport::Channel};
 
-use super::{Address, Batched, Batcher};
+use super::{Address, Batched, Batcher, Line, MAX_MESSAGE_BYTES};
 
 /// Connections to more ingress processes than this are dropped and made again as needed.
 const MAX_PROCESSES: usize = 1024;
@@ -33,7 +33,8 @@ struct Process {
 
 impl Process {
     fn new(address: &Address) -> Self {
-        let connect = || IngressServiceClient::new(address.channel());
+        let connect =
+            || IngressServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let client = connect();
         Self { ordinary: Batcher::new(client.clone()), urgent: Batcher::new(connect()), client }
     }
@@ -94,6 +95,24 @@ impl IngressPool {
         })
     }
 
+    /// Opens a leg to the invitation's client.
+    pub async fn invite(&self, invitation: Invitation) -> Result<Line, Status> {
+        let binding = invitation.binding.clone().unwrap_or_default();
+        let open = |mut process: Process| {
+            let first = signal::Kind::Invitation(invitation.clone());
+            Line::dial(
+                first,
+                |signal| InviteRequest { signal },
+                async move |requests| process.client.invite(requests).await,
+                |response| response.signal,
+            )
+        };
+        match open(self.process(&binding.ingress)?).await {
+            Err(_) if binding.is_connectionless() => open(self.any.clone()).await,
+            outcome => outcome,
+        }
+    }
+
     /// Tells each process that holds one of the user's clients, without waiting for it. A client whose
     /// connection has gone hears the current state when it logs on again.
     pub fn announce(&self, bindings: &Bindings, user: &str, topic: Topic, publication: &str) {
@@ -123,8 +142,11 @@ impl Batched for IngressServiceClient<Channel> {
     type Item = (Run, Vec<Arc<Letter>>);
     type Answer = DeliverResponse;
 
-    fn size((_, letters): &Self::Item) -> usize {
-        letters.iter().map(|letter| letter.encoded_len()).sum()
+    fn size((_, letters): &Self::Item, previous: Option<&Self::Item>) -> usize {
+        let is_shared = |letter| {
+            previous.is_some_and(|(_, earlier)| earlier.iter().any(|other| Arc::ptr_eq(letter, other)))
+        };
+        letters.iter().filter(|letter| !is_shared(letter)).map(|letter| letter.encoded_len()).sum()
     }
 
     fn index(answer: &DeliverResponse) -> u32 {

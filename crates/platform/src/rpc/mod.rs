@@ -3,12 +3,14 @@
 mod batch;
 mod clients;
 mod ingress_pool;
+mod line;
 
 use std::{str::FromStr, time::Duration};
 
 pub use batch::{Answers, Batched, Batcher, answer_each};
 pub use clients::{Disposition, Policy};
 pub use ingress_pool::IngressPool;
+pub use line::Line;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::{

@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::{ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 use mcdata_proto::{Rank, Timestamp};
@@ -40,12 +40,31 @@ pub(super) trait Backend: Send + Sync {
         lifetime: Duration,
     ) -> Result<Vec<Pushed>>;
     async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(Rank, Bytes)>>;
+    async fn queue_length(&self, key: &str) -> Result<usize>;
     async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()>;
 
     async fn journal_append(&self, key: &str, value: Bytes, keep: usize) -> Result<()>;
     async fn journal_end(&self, key: &str) -> Result<u64>;
     async fn journal_read(&self, key: &str, after: u64) -> Result<Vec<(u64, Bytes)>>;
 
+    async fn log_add(
+        &self,
+        key: &str,
+        at: Timestamp,
+        value: Bytes,
+        oldest: Timestamp,
+        lifetime: Duration,
+    ) -> Result<()>;
+    async fn log_read(
+        &self,
+        key: &str,
+        span: RangeInclusive<Timestamp>,
+        skip: usize,
+        count: usize,
+    ) -> Result<Vec<(Timestamp, Bytes)>>;
+
+    /// At least `limit` if there are so many, in any order and perhaps repeated.
+    async fn timer_names(&self, key: &str, limit: usize) -> Result<Vec<String>>;
     async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()>;
     async fn lease(&self, key: &str, now: Timestamp, until: Timestamp, limit: usize) -> Result<Vec<String>>;
     async fn release(&self, key: &str, lease: &Lease, next: Option<Timestamp>) -> Result<()>;

@@ -2,7 +2,8 @@
 
 use std::{
     cmp::Reverse,
-    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque},
+    ops::RangeInclusive,
     time::Duration,
 };
 
@@ -21,7 +22,14 @@ pub(super) struct Memory {
     maps: Table<HashMap<String, Bytes>>,
     queues: Table<Queue>,
     journals: Table<VecDeque<(u64, Bytes)>>,
+    logs: Table<Log>,
     timers: Table<DueQueue>,
+}
+
+#[derive(Default)]
+struct Log {
+    in_order: BTreeSet<(Timestamp, Bytes)>,
+    values: HashSet<Bytes>,
 }
 
 #[derive(Default)]
@@ -221,6 +229,10 @@ impl Backend for Memory {
         })
     }
 
+    async fn queue_length(&self, key: &str) -> Result<usize> {
+        self.queues.view(key, |queue| queue.in_order.len())
+    }
+
     async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()> {
         self.queues.shrink(key, |queue| {
             for place in values.iter().filter_map(|value| queue.places.remove(value)) {
@@ -244,6 +256,49 @@ impl Backend for Memory {
     async fn journal_read(&self, key: &str, after: u64) -> Result<Vec<(u64, Bytes)>> {
         self.journals
             .view(key, |journal| journal.iter().filter(|(number, _)| *number > after).cloned().collect())
+    }
+
+    async fn log_add(
+        &self,
+        key: &str,
+        at: Timestamp,
+        value: Bytes,
+        oldest: Timestamp,
+        lifetime: Duration,
+    ) -> Result<()> {
+        self.logs.edit(key, |log| {
+            log.live_at_least(lifetime);
+            let Log { in_order, values } = &mut log.value;
+            let kept = in_order.split_off(&(oldest, Bytes::new()));
+            std::mem::replace(in_order, kept).iter().for_each(|(_, forgotten)| _ = values.remove(forgotten));
+            if values.insert(value.clone()) {
+                in_order.insert((at, value));
+            }
+        })
+    }
+
+    async fn log_read(
+        &self,
+        key: &str,
+        span: RangeInclusive<Timestamp>,
+        skip: usize,
+        count: usize,
+    ) -> Result<Vec<(Timestamp, Bytes)>> {
+        self.logs.view(key, |log| {
+            log.in_order
+                .iter()
+                .rev()
+                .filter(|(at, _)| span.contains(at))
+                .skip(skip)
+                .take(count)
+                .cloned()
+                .collect()
+        })
+    }
+
+    async fn timer_names(&self, key: &str, _limit: usize) -> Result<Vec<String>> {
+        self.timers
+            .view(key, |timers| timers.due_at.keys().chain(timers.leased_until.keys()).cloned().collect())
     }
 
     async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()> {

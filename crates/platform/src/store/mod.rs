@@ -6,7 +6,7 @@ mod backend;
 mod memory;
 mod redis;
 
-use std::{marker::PhantomData, sync::Arc, time::Duration};
+use std::{marker::PhantomData, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use backend::Backend;
 use bytes::{Buf, BufMut, Bytes};
@@ -65,6 +65,8 @@ keys! {
     QueueKey,
     /// The latest values of a numbered series.
     JournalKey,
+    /// Distinct values, by time.
+    LogKey,
 }
 
 /// A due-time queue with leases. [`crate::timers::Timers`] drives one.
@@ -237,6 +239,10 @@ impl Store {
             .collect()
     }
 
+    pub async fn queue_length<T>(&self, key: &QueueKey<T>) -> Result<usize> {
+        self.0.queue_length(&key.0).await
+    }
+
     pub async fn queue_remove<T: Message>(&self, key: &QueueKey<T>, values: &[T]) -> Result<()> {
         if values.is_empty() { Ok(()) } else { self.0.queue_remove(&key.0, encode_all(values)).await }
     }
@@ -266,6 +272,35 @@ impl Store {
         entries.into_iter().map(|(number, bytes)| Ok((number, decode(&key.0, bytes)?))).collect()
     }
 
+    /// Adds a value to a log, under a time that need not be later than the others. Adding one again changes
+    /// nothing, and each is forgotten once it is older than `lifetime`.
+    pub async fn log_add<T: Message>(
+        &self,
+        key: &LogKey<T>,
+        at: Timestamp,
+        value: &T,
+        lifetime: Duration,
+    ) -> Result<()> {
+        let oldest = Timestamp(at.0.saturating_sub(lifetime.as_millis() as u64));
+        self.0.log_add(&key.0, at, value.encode_to_vec().into(), oldest, lifetime).await
+    }
+
+    /// The values within `span`, newest first, without the first `skip` of them.
+    pub async fn log_read<T: Message + Default>(
+        &self,
+        key: &LogKey<T>,
+        span: RangeInclusive<Timestamp>,
+        skip: usize,
+        count: usize,
+    ) -> Result<Vec<(Timestamp, T)>> {
+        self.0
+            .log_read(&key.0, span, skip, count)
+            .await?
+            .into_iter()
+            .map(|(at, bytes)| Ok((at, decode(&key.0, bytes)?)))
+            .collect()
+    }
+
     /// Sets a timer, or brings it forward. Setting one that is leased makes it fire again afterwards.
     pub async fn schedule(&self, key: &TimerKey, name: &str, at: Timestamp) -> Result<()> {
         self.0.schedule(key.0, name, at).await
@@ -287,6 +322,15 @@ impl Store {
             .into_iter()
             .map(|name| Lease { name, until })
             .collect())
+    }
+
+    /// The names of up to `limit` timers that are set or leased, in alphabetical order.
+    pub async fn timer_names(&self, key: &TimerKey, limit: usize) -> Result<Vec<String>> {
+        let mut names = self.0.timer_names(key.0, limit).await?;
+        names.sort();
+        names.dedup();
+        names.truncate(limit);
+        Ok(names)
     }
 
     /// Ends the lease, unless another has replaced it, and sets the timer for `next`.

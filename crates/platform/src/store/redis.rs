@@ -1,6 +1,6 @@
 //! The store in Redis 7. Concurrent commands share one connection, and so are pipelined.
 
-use std::{sync::LazyLock, time::Duration};
+use std::{ops::RangeInclusive, sync::LazyLock, time::Duration};
 
 use bytes::Bytes;
 use mcdata_proto::{Rank, Timestamp};
@@ -28,6 +28,8 @@ scripts! {
     MAP_PUT "map_put.lua",
     QUEUE_PUSH "queue_push.lua",
     JOURNAL_APPEND "journal_append.lua",
+    LOG_ADD "log_add.lua",
+    TIMER_NAMES "timer_names.lua",
     LEASE "lease.lua",
     RELEASE "release.lua",
 }
@@ -160,6 +162,10 @@ impl Backend for Redis {
             .collect())
     }
 
+    async fn queue_length(&self, key: &str) -> Result<usize> {
+        self.query(cmd("ZCARD").arg(self.key(key))).await
+    }
+
     async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()> {
         self.query(cmd("ZREM").arg(self.key(key)).arg(slices(&values))).await
     }
@@ -183,6 +189,46 @@ impl Backend for Redis {
             None => Err(StoreError::Corrupt(key.into())),
         };
         entries.into_iter().map(without_number).collect()
+    }
+
+    async fn log_add(
+        &self,
+        key: &str,
+        at: Timestamp,
+        value: Bytes,
+        oldest: Timestamp,
+        lifetime: Duration,
+    ) -> Result<()> {
+        self.invoke(LOG_ADD.key(self.key(key)).arg(at.0).arg(&value[..]).arg(oldest.0).arg(millis(lifetime)))
+            .await
+    }
+
+    async fn log_read(
+        &self,
+        key: &str,
+        span: RangeInclusive<Timestamp>,
+        skip: usize,
+        count: usize,
+    ) -> Result<Vec<(Timestamp, Bytes)>> {
+        let mut range = cmd("ZRANGE");
+        range
+            .arg(self.key(key))
+            .arg(span.end().0)
+            .arg(span.start().0)
+            .arg(&["BYSCORE", "REV", "LIMIT"])
+            .arg(skip)
+            .arg(count)
+            .arg("WITHSCORES");
+        Ok(self
+            .query::<Vec<(Bytes, f64)>>(&range)
+            .await?
+            .into_iter()
+            .map(|(value, at)| (Timestamp(at as u64), value))
+            .collect())
+    }
+
+    async fn timer_names(&self, key: &str, limit: usize) -> Result<Vec<String>> {
+        self.invoke(TIMER_NAMES.key(&self.timer_keys(key)).arg(limit)).await
     }
 
     async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()> {

@@ -3,7 +3,7 @@ use std::collections::HashSet;
 use mcdata_wire::Identity;
 use serde::{Deserialize, Serialize};
 
-use super::{Faults, yes};
+use super::{Faults, service::MAX_SDS_BYTES, yes};
 
 /// The recipients of a message travel in one Kafka record, which this keeps within bounds.
 const MAX_MEMBERS: usize = 20_000;
@@ -50,6 +50,7 @@ pub struct Member {
 impl Group {
     pub(super) fn validate(&self, faults: &mut Faults) {
         faults.within(self.members.len(), 0..=MAX_MEMBERS, "spec.members", "the number of members ");
+        faults.within(self.max_sds_bytes.unwrap_or(1), 1..=MAX_SDS_BYTES, "spec.maxSdsBytes", "");
         let mut seen = HashSet::new();
         for (index, member) in self.members.iter().enumerate() {
             if !seen.insert(&member.id) {

@@ -11,7 +11,7 @@ use std::{fmt::Debug, ops::RangeInclusive};
 pub use alias::{FunctionalAlias, Resolution};
 pub use group::{Group, GroupService, Member};
 pub use policy::{Application, Kind, PartyMatch, Policy, RequestMatch, Rule, UnknownLocation, Urgency};
-pub use profile::{Right, UserProfile};
+pub use profile::{Right, TunnelLimits, UserProfile};
 pub use service::{ResourcePriority, ServiceConfig};
 
 pub const API_VERSION: &str = "mcdata.dev/v1";

@@ -28,8 +28,13 @@ pub struct Rule {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
+    /// Short data to a user or alias, on either plane and within a session.
     OneToOne,
+    /// The same, to a group.
     Group,
+    /// An SDS session, and the short data within it.
+    Session,
+    IpConnectivity,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use mcdata_wire::Identity;
 use serde::{Deserialize, Serialize};
 
@@ -50,6 +52,45 @@ pub struct UserProfile {
     pub priority: u8,
     /// The highest priority that a request is granted. It is `priority` when left out.
     pub max_priority: Option<u8>,
+    #[serde(default)]
+    pub ip_connectivity: TunnelLimits,
+}
+
+/// Transmission and reception control for IP connectivity. What is left out has no limit.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase", deny_unknown_fields)]
+pub struct TunnelLimits {
+    /// Of one tunnel.
+    #[serde(with = "humantime_serde")]
+    pub max_time: Option<Duration>,
+    /// Shared by all the user's tunnels.
+    pub send_bytes_per_second: Option<u32>,
+    pub receive_bytes_per_second: Option<u32>,
+    /// A day is by UTC.
+    #[serde(with = "humantime_serde")]
+    pub daily_time: Option<Duration>,
+    /// Sent and received.
+    pub daily_bytes: Option<u64>,
+}
+
+impl TunnelLimits {
+    fn validate(&self, faults: &mut Faults) {
+        let field = |name: &str| format!("spec.ipConnectivity.{name}");
+        let year = Duration::from_secs(366 * 86_400);
+        faults.within(self.max_time.unwrap_or(year), Duration::from_secs(60)..=year, field("maxTime"), "");
+        faults.within(self.daily_time.unwrap_or(year), Duration::from_secs(1)..=year, field("dailyTime"), "");
+        for (value, name) in [
+            (self.send_bytes_per_second.map(u64::from), "sendBytesPerSecond"),
+            (self.receive_bytes_per_second.map(u64::from), "receiveBytesPerSecond"),
+            (self.daily_bytes, "dailyBytes"),
+        ] {
+            faults.require(
+                value != Some(0),
+                field(name),
+                "must be above 0; to forbid tunnels, take the right away",
+            );
+        }
+    }
 }
 
 impl UserProfile {
@@ -74,5 +115,6 @@ impl UserProfile {
         );
         let ceiling = self.max_priority.unwrap_or(self.priority);
         faults.require(ceiling >= self.priority, "spec.maxPriority", "must be at least priority");
+        self.ip_connectivity.validate(faults);
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::Faults;
 
 pub(super) const MAX_CLIENTS: u32 = 64;
+pub(super) const MAX_SDS_BYTES: u32 = 4 << 20;
 
 /// The settings of the whole server (TS 24.484 10.4).
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -41,6 +42,9 @@ pub struct ServiceConfig {
     /// How long a hunt waits for a silent holder.
     #[serde(default = "seconds::<3>", with = "humantime_serde")]
     pub hunt_timeout: Duration,
+    /// How long an invitation to a session waits for its answer.
+    #[serde(default = "seconds::<30>", with = "humantime_serde")]
+    pub invite_timeout: Duration,
     /// An older location counts as unknown.
     #[serde(default = "seconds::<300>", with = "humantime_serde")]
     pub location_max_age: Duration,
@@ -73,7 +77,7 @@ impl ServiceConfig {
         faults.require(self.psi.domain().is_some(), "spec.psi", "must be a sip: URI");
         for (value, range, field) in [
             (self.max_signalling_payload_bytes, 1..=56_000, "maxSignallingPayloadBytes"),
-            (self.max_sds_bytes, 1..=4 << 20, "maxSdsBytes"),
+            (self.max_sds_bytes, 1..=MAX_SDS_BYTES, "maxSdsBytes"),
             (self.max_clients_per_user, 1..=MAX_CLIENTS, "maxClientsPerUser"),
             (self.mailbox_capacity, 1..=1_000_000, "mailboxCapacity"),
             (self.redelivery_attempts, 0..=100, "redeliveryAttempts"),
@@ -88,6 +92,7 @@ impl ServiceConfig {
             (self.redelivery_delay, DAY, "redeliveryDelay"),
             (self.history_retention, 366 * DAY, "historyRetention"),
             (self.hunt_timeout, 30, "huntTimeout"),
+            (self.invite_timeout, 180, "inviteTimeout"),
             (self.location_max_age, 30 * DAY, "locationMaxAge"),
         ] {
             faults.within(

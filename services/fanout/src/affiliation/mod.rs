@@ -23,6 +23,7 @@ use plan::{Plan, has, memberships};
 use crate::Fanout;
 
 const REPAIR_DELAY: Duration = Duration::from_secs(5);
+const CHANGE_MARK_LIFETIME: Duration = Duration::from_secs(86_400);
 
 impl Fanout {
     /// Applies `wish`, and brings the user's affiliations in line with its bindings, which it returns.
@@ -98,11 +99,13 @@ impl Fanout {
 
     async fn index(&self, group: &str, user: &str, client: &str, affiliated: bool) -> Result<(), Outage> {
         let (index, name) = (keys::fanout::affiliated(group), client_name(user, client));
-        if !affiliated {
-            return Ok(self.store.map_remove(&index, &[name]).await?);
+        if affiliated {
+            self.store.map_put(&index, vec![(name, ())], None).await?;
+            self.tell_newcomer(group, user, client).await?;
+        } else {
+            self.store.map_remove(&index, &[name]).await?;
         }
-        self.store.map_put(&index, vec![(name, ())], None).await?;
-        self.tell_newcomer(group, user, client).await
+        Ok(self.store.put(&keys::fanout::affiliation_change(group), &(), CHANGE_MARK_LIFETIME).await?)
     }
 }
 

@@ -38,11 +38,13 @@ impl Fanout {
     /// What a letter calls for besides its own delivery. Doing it twice does no harm.
     pub(crate) async fn follow_up(&self, parcel: &Parcel, recipients: &[Recipient], is_news: bool) {
         let (letter, trace) = (&*parcel.letter, parcel.span.traceparent());
-        if is_news {
+        let kind = letter.notice().map(|notice| notice.kind());
+        // Those in a session have heard from it, and those who affiliate later are invited to it.
+        if is_news && kind != Some(NoticeKind::Session) {
             Box::pin(persist("tell a group its state", || self.tell_the_rest(letter, recipients, trace)))
                 .await;
         }
-        if letter.notice().is_some_and(|notice| notice.kind() == NoticeKind::Request) {
+        if kind == Some(NoticeKind::Request) {
             Box::pin(persist("confirm a request", || self.confirm(letter, trace))).await;
         }
     }

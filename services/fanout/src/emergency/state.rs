@@ -9,7 +9,9 @@ const MAX_ALERTS: usize = 128;
 const MAX_KEPT_ATTACHMENT_BYTES: usize = 4096;
 
 pub(super) fn is_affected_by(letter: &Letter) -> bool {
-    let is_from_a_user = letter.notice().is_none_or(|notice| notice.kind() == NoticeKind::Request);
+    let is_from_a_user = letter
+        .notice()
+        .is_none_or(|notice| matches!(notice.kind(), NoticeKind::Request | NoticeKind::Session));
     is_from_a_user
         && !letter.group.is_empty()
         && !letter.is_redelivery()
@@ -24,7 +26,7 @@ pub(super) fn apply(state: &mut GroupState, letter: &Letter) -> bool {
         is_news |= set(
             state.emergency.get_or_insert_default(),
             letter,
-            active.then_some(Indicators { emergency: Some(true), ..none }),
+            active.then_some(Indicators { emergency: Some(true), alert: Some(false), ..none }),
         );
     }
     // An emergency replaces an imminent peril, and none can start during it.

@@ -1,7 +1,7 @@
 //! MESSAGE from a client: short data, a report, an alert or cancellation, or a location report.
 
 use mcdata_proto::{
-    Timestamp,
+    Proposal, Timestamp,
     api::{Denial, Refusal},
     internal::{Action, Addressing, Attachment, Indicators, Location},
 };
@@ -13,10 +13,7 @@ use mcdata_wire::{
 };
 
 use super::{Exchange, Place, malformed, read_body, xml_fault};
-use crate::{
-    Ingress,
-    submit::{Accepted, Proposal},
-};
+use crate::{Ingress, submit::Accepted};
 
 impl Ingress {
     pub(super) async fn on_message(

@@ -13,6 +13,7 @@ use std::{any::Any, io, net::SocketAddr, sync::Arc};
 
 use mcdata_platform::{Turn, Turnstile, telemetry::Span};
 use mcdata_proto::{
+    Proposal,
     api::{Denial, Refusal},
     internal::{Action, Caller, Capabilities, Urgency},
 };
@@ -27,7 +28,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use uuid::Uuid;
 
-use crate::{Ingress, submit::Proposal};
+use crate::Ingress;
 
 const ALLOW: &str = "REGISTER, PUBLISH, SUBSCRIBE, MESSAGE, OPTIONS";
 const EVENTS: &str = "presence, poc-settings";

@@ -21,6 +21,15 @@ fn status_and_text(refusal: Refusal) -> (u16, &'static str) {
         MayNotCancelAlert => (403, "user not authorised to cancel this emergency alert"),
         MayNotCancelEmergency => (403, "user not authorised to cancel an emergency"),
         MayNotCancelImminentPeril => (403, "user not authorised to cancel an imminent peril"),
+        MediaNotAcceptable => (488, "the media is not acceptable"),
+        TargetNotAuthorised => (403, "the targeted user is not authorised for this service"),
+        AllowanceSpent => (403, "the daily allowance is spent"),
+        ChangePending => (491, ""),
+        MayNotOpenSession => (403, "user not authorised to initiate one-to-one SDS session"),
+        MayNotOpenGroupSession => {
+            (403, "user not authorised to initiate group SDS session on this group identity")
+        }
+        TunnelTargetUnclear => (403, "unable to determine targeted user for one-to-one IP Connectivity"),
         AuthorisationFailed => (403, "service authorisation failed"),
         GroupUnknown => (404, "group document does not exist"),
         GroupDisabled => (403, "group is disabled"),

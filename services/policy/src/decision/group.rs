@@ -1,10 +1,10 @@
-//! Group messages (TS 24.282 9.2.2.4.2 step 6).
+//! Group messages and sessions (TS 24.282 9.2.2.4.2 step 6).
 
 use std::collections::HashSet;
 
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{Grant, Recipient, verdict::Outcome},
+    internal::{Action, Grant, Recipient, verdict::Outcome},
 };
 use mcdata_resources::{GroupService, IndexedGroup, Right};
 use mcdata_wire::Identity;
@@ -12,7 +12,7 @@ use mcdata_wire::Identity;
 use super::Case;
 
 impl<'a> Case<'a> {
-    pub(super) fn group_message(&mut self) -> Result<Outcome, Denial> {
+    pub(super) fn in_group(&mut self) -> Result<Outcome, Denial> {
         self.check_group_is_ours()?;
         self.check_plane_and_parts()?;
         let group = self.open_group(Refusal::GroupPreconfigured)?;
@@ -20,13 +20,26 @@ impl<'a> Case<'a> {
         Refusal::GroupSdsNotAllowed.unless(group.spec.allow_sds)?;
         Refusal::GroupSdsNotSupported.unless(group.spec.services.contains(&GroupService::Sds))?;
         Refusal::GroupRegrouped.unless(!group.spec.regrouped)?;
-        Refusal::MayNotTransmitInGroup.unless(!member.receive_only && self.profile.has(Right::Transmit))?;
+        let action = self.request.action();
+        let if_mute = if action == Action::OpenConversation {
+            Refusal::MayNotOpenGroupSession
+        } else {
+            Refusal::MayNotTransmitInGroup
+        };
+        if_mute.unless(!member.receive_only && self.profile.has(Right::Transmit))?;
         self.fits(member.max_bytes, Refusal::OverMemberLimit)?;
-        self.fits(group.spec.max_sds_bytes, Refusal::OverGroupLimit)?;
+        let service = &self.resources.service;
+        let limit = group
+            .spec
+            .max_sds_bytes
+            .unwrap_or(service.max_sds_bytes.max(service.max_signalling_payload_bytes));
+        self.fits(limit, Refusal::OverGroupLimit)?;
         self.check_affiliated()?;
         let grant = self.grant(self.message_indicators()?);
         self.check_sender_rules()?;
-        Ok(Outcome::Grant(Grant { recipients: self.choose_members(group)?, ..grant }))
+        let grant = Grant { recipients: self.choose_members(group)?, ..grant };
+        let own_limit = member.max_bytes.filter(|_| action == Action::OpenTransfer);
+        Ok(self.with_session_terms(grant, limit.min(own_limit.unwrap_or(u32::MAX))))
     }
 
     /// An unknown group in our own domain is refused later, as one that does not exist.

@@ -5,6 +5,7 @@ mod notice;
 mod one_to_one;
 mod priority;
 pub(crate) mod rules;
+mod session;
 
 use std::time::Duration;
 
@@ -28,18 +29,19 @@ pub fn decide(request: &Submission, resources: &Resources, state: &State) -> Dec
         return Decision { outcome: Outcome::Denial(Refusal::NotLoggedOn.into()), removed: Vec::new() };
     };
     let outcome = match (request.action(), request.addressing()) {
-        (Action::Message, Addressing::User | Addressing::Alias) => case.one_to_one_message(),
-        (Action::Message, Addressing::Group) => case.group_message(),
-        (Action::Message, Addressing::Unspecified) if request.parts_missing => {
-            Err(Refusal::BodiesMissing.into())
-        }
-        (Action::Message, Addressing::Unspecified) => {
-            Err(Refusal::NoControllingFunction.because("unknown request-type"))
-        }
-        (Action::Notice, _) => case.notice(),
-        (Action::Report, _) => case.report(),
-        (Action::Location, _) => Ok(Outcome::Grant(Grant::default())),
         (Action::Unspecified, _) => Err(Refusal::Malformed.because("unknown action")),
+        (Action::Location | Action::ShowAlias, _) => {
+            Ok(Outcome::Grant(Grant { sender_alias: case.sender_alias(), ..Grant::default() }))
+        }
+        (Action::Report, _) => case.report(),
+        (Action::Notice, _) => case.notice(),
+        (Action::Change, _) => case.change(),
+        (Action::Roster, _) => case.roster(),
+        (_, Addressing::User | Addressing::Alias) => case.one_to_one(),
+        (Action::OpenTunnel, Addressing::Group) => Err(Refusal::TunnelTargetUnclear.into()),
+        (_, Addressing::Group) => case.in_group(),
+        (_, Addressing::Unspecified) if request.parts_missing => Err(Refusal::BodiesMissing.into()),
+        (_, Addressing::Unspecified) => Err(Refusal::NoControllingFunction.because("unknown request-type")),
     };
     Decision { outcome: outcome.unwrap_or_else(Outcome::Denial), removed: case.removed }
 }
@@ -57,7 +59,9 @@ struct Case<'a> {
 impl<'a> Case<'a> {
     fn open(request: &'a Submission, resources: &'a Resources, state: &'a State) -> Option<Self> {
         let sender = request.caller.as_ref()?;
-        state.bindings.get(&sender.user)?.of_caller(sender, state.now)?;
+        if request.action() != Action::Roster {
+            state.bindings.get(&sender.user)?.of_caller(sender, state.now)?;
+        }
         Some(Self {
             request,
             resources,
@@ -84,7 +88,8 @@ impl<'a> Case<'a> {
 
     /// The last check of the participating function, and the first of the controlling function.
     fn check_plane_and_parts(&self) -> Result<(), Denial> {
-        self.fits(self.resources.service.max_signalling_payload_bytes, Refusal::OverSignallingLimit)?;
+        let limit = Some(self.resources.service.max_signalling_payload_bytes);
+        self.fits(limit.filter(|_| self.request.action() == Action::Message), Refusal::OverSignallingLimit)?;
         Refusal::BodiesMissing.unless(!self.request.parts_missing)
     }
 

@@ -39,7 +39,7 @@ impl Case<'_> {
         Ok(Outcome::Grant(Grant { recipients, ..self.grant(flags) }))
     }
 
-    fn check_notice_rights(&self, flags: Indicators) -> Result<(), Denial> {
+    pub(super) fn check_notice_rights(&self, flags: Indicators) -> Result<(), Denial> {
         self.check_may_declare(flags)?;
         let may_cancel = self.profile.has(Right::CancelEmergency);
         Refusal::MayNotCancelEmergency.unless(may_cancel || flags.emergency != Some(false))?;

@@ -1,16 +1,16 @@
-//! One-to-one messages, to a user or to an alias (TS 24.282 9.2.2.3.1, 9.2.2.4.2 step 5, 9.2.2.3.2).
+//! One-to-one messages, sessions and tunnels, to a user or to an alias (TS 24.282 9.2.2.3.1, 9.2.2.4.2 step 5, 9.2.2.3.2).
 
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{Addressing, Grant, Recipient, verdict::Outcome},
+    internal::{Action, Addressing, Binding, Grant, Recipient, verdict::Outcome},
 };
 use mcdata_resources::{Pattern, Resolution, Right};
 
 use super::Case;
 
 impl<'a> Case<'a> {
-    pub(super) fn one_to_one_message(&mut self) -> Result<Outcome, Denial> {
-        Refusal::MayNotTransmit.unless(self.profile.has(Right::Transmit))?;
+    pub(super) fn one_to_one(&mut self) -> Result<Outcome, Denial> {
+        self.check_may_start()?;
         self.fits(self.profile.max_one_to_one_bytes, Refusal::OverUserLimit)?;
         self.check_allow_list()?;
         self.check_plane_and_parts()?;
@@ -22,34 +22,90 @@ impl<'a> Case<'a> {
             return self.resolve_alias(target, grant);
         }
         let called_alias = self.alias_if_held(&self.request.called_alias, target);
-        Ok(Outcome::Grant(Grant { recipients: vec![self.reach_user(target)?], called_alias, ..grant }))
+        Ok(self.conclude(Grant { recipients: vec![self.reach_user(target)?], called_alias, ..grant }))
     }
 
-    /// The list is compared with what the request names, which may be an alias.
+    /// In a session either end may speak, so only the service's limit is known to hold.
+    fn conclude(&self, grant: Grant) -> Outcome {
+        let own_limit =
+            self.profile.max_one_to_one_bytes.filter(|_| self.request.action() == Action::OpenTransfer);
+        self.with_session_terms(
+            grant,
+            self.resources.service.max_sds_bytes.min(own_limit.unwrap_or(u32::MAX)),
+        )
+    }
+
+    fn check_may_start(&self) -> Result<(), Denial> {
+        let may_transmit = self.profile.has(Right::Transmit);
+        match self.request.action() {
+            Action::OpenConversation => Refusal::MayNotOpenSession.unless(may_transmit),
+            Action::OpenTunnel => {
+                let is_capable = self
+                    .state
+                    .live_clients(&self.sender.user)
+                    .any(|own| own.attachment == self.sender.attachment && own.takes_tunnels());
+                Refusal::MayNotTransmit
+                    .unless(may_transmit && is_capable && self.profile.has(Right::IpConnectivity))?;
+                self.check_allowance(&self.sender.user)
+            }
+            _ => Refusal::MayNotTransmit.unless(may_transmit),
+        }
+    }
+
+    /// The list is compared with what the request names, which may be an alias. Within a session, the lists
+    /// have had their say.
     pub(super) fn check_allow_list(&self) -> Result<(), Denial> {
-        Refusal::TargetNotAllowed
-            .unless(self.request.targets.iter().all(|target| allows(&self.profile.may_send_to, target)))
+        let is_allowed = self.request.targets.iter().all(|target| allows(&self.profile.may_send_to, target));
+        Refusal::TargetNotAllowed.unless(is_allowed || self.request.action() == Action::Speak)
     }
 
     pub(super) fn only_target(&self) -> Result<&'a str, Denial> {
-        match self.request.targets.as_slice() {
-            [target] => Ok(target),
+        match (self.request.targets.as_slice(), self.request.action()) {
+            ([target], _) => Ok(target),
+            (_, Action::OpenTunnel) => Err(Refusal::TunnelTargetUnclear.into()),
             _ => Err(Refusal::TargetUnclear.into()),
         }
     }
 
+    fn is_capable(&self, binding: &Binding) -> bool {
+        if self.request.action() == Action::OpenTunnel {
+            binding.takes_tunnels()
+        } else {
+            binding.takes_sds()
+        }
+    }
+
     pub(super) fn reach_user(&self, user: &str) -> Result<Recipient, Denial> {
-        let holds = self.resources.profile(user).is_some_and(|profile| profile.hold_messages);
-        let capable = self.state.live_clients(user).filter(|binding| binding.takes_sds());
+        let can_wait =
+            !matches!(self.request.action(), Action::OpenConversation | Action::OpenTunnel | Action::Speak);
+        let holds = can_wait && self.resources.profile(user).is_some_and(|profile| profile.hold_messages);
+        let capable = self.state.live_clients(user).filter(|binding| self.is_capable(binding));
         let clients: Vec<String> = capable.map(|binding| binding.client.clone()).collect();
-        Refusal::TargetNotLoggedOn.unless(holds || !clients.is_empty())?;
+        if clients.is_empty() && !holds {
+            return Err(if self.state.live_clients(user).next().is_some() {
+                incapable()
+            } else {
+                Refusal::TargetNotLoggedOn.into()
+            });
+        }
         self.check_may_receive(user)?;
         Ok(Recipient { user: user.into(), clients, holds })
     }
 
     fn check_may_receive(&self, user: &str) -> Result<(), Denial> {
         let profile = self.resources.profile(user).ok_or(Refusal::TargetNotLoggedOn)?;
-        Refusal::SenderNotAllowed.unless(allows(&profile.may_receive_from, &self.sender.user))?;
+        let action = self.request.action();
+        Refusal::SenderNotAllowed
+            .unless(action == Action::Speak || allows(&profile.may_receive_from, &self.sender.user))?;
+        match action {
+            // TS 24.282 11.1 step 9.
+            Action::OpenConversation => Refusal::TargetNotAuthorised.unless(profile.has(Right::Transmit))?,
+            Action::OpenTunnel => {
+                Refusal::TargetNotAuthorised.unless(profile.has(Right::IpConnectivity))?;
+                self.check_allowance(user)?;
+            }
+            _ => {}
+        }
         self.check_recipient_rules(user)
     }
 
@@ -58,8 +114,8 @@ impl<'a> Case<'a> {
         let mut recipients = Vec::new();
         for holder in self.state.holders_of(alias).iter().filter(|holder| holder.user != self.sender.user) {
             let eligible = match self.state.binding_of(holder) {
-                Some(binding) if binding.takes_sds() => self.check_may_receive(&holder.user),
-                _ => Err(Refusal::TargetNotLoggedOn.because("its client does not take short data")),
+                Some(binding) if self.is_capable(binding) => self.check_may_receive(&holder.user),
+                _ => Err(incapable()),
             };
             match eligible {
                 Ok(()) => recipients.push(Recipient::one_client(&holder.user, &holder.client)),
@@ -70,7 +126,7 @@ impl<'a> Case<'a> {
         Ok(match resolution {
             Resolution::Redirect => Outcome::Redirect(first.user.clone()),
             Resolution::Hunt => {
-                Outcome::Grant(Grant { recipients, hunt: true, called_alias: alias.into(), ..grant })
+                self.conclude(Grant { recipients, hunt: true, called_alias: alias.into(), ..grant })
             }
         })
     }
@@ -79,4 +135,8 @@ impl<'a> Case<'a> {
 /// An empty list allows anyone.
 fn allows(list: &[Pattern], identity: &str) -> bool {
     list.is_empty() || Pattern::any_matches(list, identity)
+}
+
+fn incapable() -> Denial {
+    Refusal::TargetNotLoggedOn.because("no client of the user supports this service")
 }

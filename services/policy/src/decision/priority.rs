@@ -2,7 +2,7 @@
 
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{Indicators, Priority, Urgency},
+    internal::{Action, Indicators, Priority, Urgency},
 };
 use mcdata_resources::Right;
 
@@ -17,6 +17,10 @@ impl Case<'_> {
     /// The indicators that a message is delivered with. On a message, `false` cancels nothing and is dropped.
     pub(super) fn message_indicators(&self) -> Result<Indicators, Denial> {
         let flags = self.request.indicators.unwrap_or_default();
+        // What is said in a session is as urgent as the session, whoever made it so.
+        if self.request.action() == Action::Speak {
+            return Ok(flags);
+        }
         Refusal::InvalidIndicators
             .unless(is_consistent(flags) && (flags.emergency.is_some() || !flags.alert()))?;
         self.check_may_declare(flags)?;

@@ -12,28 +12,39 @@ use mcdata_wire::{Identity, Point};
 
 use super::Case;
 
-/// The rules whose conditions on the request itself hold, each with its name.
+/// The rules that the request may fall under, each with its name. Those about content are among them for a
+/// transfer whose content is yet to come.
 pub(crate) fn applicable<'a>(
     request: &'a Submission,
     resources: &'a Resources,
 ) -> impl Iterator<Item = &'a (String, Rule)> {
-    resources
-        .rules
-        .iter()
-        .filter(|(_, rule)| request.action() == Action::Message && matches_request(&rule.deny, request))
+    resources.rules.iter().filter(|(_, rule)| {
+        matches_request(&rule.deny, request)
+            && (request.action() == Action::OpenTransfer || matches_content(&rule.deny, request))
+    })
 }
 
 fn matches_request(wanted: &RequestMatch, request: &Submission) -> bool {
-    let kind = if request.addressing() == Addressing::Group { Kind::Group } else { Kind::OneToOne };
+    let sds = if request.addressing() == Addressing::Group { Kind::Group } else { Kind::OneToOne };
+    let kinds: &[Kind] = match request.action() {
+        Action::Message | Action::OpenTransfer | Action::Transfer => &[sds],
+        Action::OpenConversation | Action::Speak | Action::Roster => &[sds, Kind::Session],
+        Action::OpenTunnel => &[Kind::IpConnectivity],
+        _ => return false,
+    };
     let urgency = match request.claimed_urgency() {
         internal::Urgency::Unspecified => Urgency::Ordinary,
         internal::Urgency::ImminentPeril => Urgency::ImminentPeril,
         internal::Urgency::Emergency => Urgency::Emergency,
     };
     wanted.urgencies.contains(&urgency)
-        && any_of(&wanted.kinds, |wanted| *wanted == kind)
-        && any_of(&wanted.groups, |pattern| kind == Kind::Group && pattern.matches(&request.group))
-        && any_of(&wanted.content_types, |wanted| request.content_types.contains(&(*wanted as u32)))
+        && any_of(&wanted.kinds, |wanted| kinds.contains(wanted))
+        && any_of(&wanted.groups, |pattern| sds == Kind::Group && pattern.matches(&request.group))
+}
+
+/// A request that has no content meets no condition on content.
+fn matches_content(wanted: &RequestMatch, request: &Submission) -> bool {
+    any_of(&wanted.content_types, |wanted| request.content_types.contains(&(*wanted as u32)))
         && any_of(&wanted.applications, |wanted| request.applications.iter().any(|name| wanted.is(name)))
         && wanted.over_bytes.is_none_or(|limit| request.payload_bytes > limit)
 }
@@ -52,12 +63,23 @@ impl Case<'_> {
         self.deny_by_first(|rule| rule.to.as_ref().is_some_and(|party| self.matches_party(party, user)))
     }
 
+    /// Whether some content would keep this transfer from the user.
+    pub(super) fn may_yet_be_denied(&self, user: &str) -> bool {
+        self.rules_on_sender()
+            .any(|(_, rule)| rule.to.as_ref().is_none_or(|party| self.matches_party(party, user)))
+    }
+
     fn deny_by_first(&self, covers: impl Fn(&Rule) -> bool) -> Result<(), Denial> {
+        let found = self
+            .rules_on_sender()
+            .find(|(_, rule)| matches_content(&rule.deny, self.request) && covers(rule));
+        found.map_or(Ok(()), |(name, _)| Err(Refusal::PolicyRule.because(name)))
+    }
+
+    fn rules_on_sender(&self) -> impl Iterator<Item = &(String, Rule)> {
         let from_sender =
             |rule: &Rule| rule.from.as_ref().is_none_or(|party| self.matches_party(party, &self.sender.user));
-        let found =
-            applicable(self.request, self.resources).find(|(_, rule)| from_sender(rule) && covers(rule));
-        found.map_or(Ok(()), |(name, _)| Err(Refusal::PolicyRule.because(name)))
+        applicable(self.request, self.resources).filter(move |(_, rule)| from_sender(rule))
     }
 
     fn matches_party(&self, party: &PartyMatch, user: &str) -> bool {

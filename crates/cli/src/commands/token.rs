@@ -14,7 +14,7 @@ pub(crate) struct Args {
     key: dev_key::Args,
 }
 
-pub(crate) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     println!(
         "{}",
         args.key.issuer()?.token(&Identity::in_domain(&args.user, example::DOMAIN)?, args.lifetime)?

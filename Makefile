@@ -1,0 +1,40 @@
+.DEFAULT_GOAL := help
+.PHONY: help demo test build lint dist stack-up stack-down
+SHELL := bash
+.SHELLFLAGS := -eu -o pipefail -c
+
+TOOLS := source tests/stack/tools.sh
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+ARCHIVE := mcdata-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
+
+demo: ## Build, and play a short railway story between real SIP clients
+	cargo run --locked --quiet -- demo
+
+test: ## Fetch what is needed and run every test, those on real Kafka and Redis included
+	cargo test --locked --workspace --no-run
+	$(TOOLS) && need_test_tools && tests/stack/stack run cargo test --locked --workspace -- --include-ignored
+
+build: ## Build target/release/mcdata
+	cargo build --locked --release
+
+lint: ## Run rustfmt, clippy, buf and shellcheck
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- --deny warnings
+	$(TOOLS) && need_python buf buf-bin==1.75.0 && buf lint proto && buf format --diff --exit-code proto
+	$(TOOLS) && need_debian shellcheck shellcheck && git grep -lE '^(#!/usr/bin/env bash|# shellcheck shell)' | xargs shellcheck -x
+
+dist: build ## Pack the binary, the docs and the example resources into dist/
+	rm -rf dist && mkdir -p dist/$(ARCHIVE)
+	cp -r $(TARGET)/release/mcdata README.md LICENSE docs deploy dist/$(ARCHIVE)
+	tar -C dist -czf dist/$(ARCHIVE).tar.gz $(ARCHIVE) && rm -r dist/$(ARCHIVE)
+	@echo dist/$(ARCHIVE).tar.gz
+
+stack-up: ## Start Kafka on 127.0.0.1:19092 and Redis on 127.0.0.1:16379, with fresh data
+	tests/stack/stack up
+
+stack-down: ## Stop them
+	tests/stack/stack down

@@ -1,0 +1,19 @@
+//! The commands that act as a client of a server.
+
+mod token;
+
+use std::process::ExitCode;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Print an access token that `mcdata dev` accepts
+    Token(token::Args),
+}
+
+impl Command {
+    pub(crate) async fn run(self) -> anyhow::Result<ExitCode> {
+        match self {
+            Self::Token(args) => token::run(&args),
+        }
+    }
+}

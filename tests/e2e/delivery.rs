@@ -1,0 +1,168 @@
+//! The promise: in order, once, or on record as expired or refused.
+
+use futures::future::{join_all, try_join_all};
+use mcdata_client::{Handset, Message};
+use mcdata_proto::internal::RecipientState::{Expired, Refused};
+use mcdata_sip::Status;
+use mcdata_wire::binary::{Disposition, ReportRequest};
+use serde_json::json;
+
+use crate::lab::*;
+
+scenarios![
+    each_senders_messages_arrive_in_order_and_once,
+    a_message_sent_again_is_accepted_and_not_delivered_twice,
+    messages_wait_for_the_same_client_to_log_on_again,
+    a_silent_handset_holds_up_no_one_and_misses_nothing,
+    a_passing_refusal_is_retried_and_a_final_one_is_recorded,
+    a_message_that_waits_too_long_is_recorded_as_expired,
+    a_full_mailbox_refuses_all_but_an_emergency,
+    messages_are_held_for_a_user_whose_profile_asks,
+];
+
+pub(crate) const PARKED: &str = "mcdata_mailbox_deposits_total";
+
+/// Sends all at once, without waiting for any answer.
+pub(crate) async fn send_numbered(sender: &Handset, target: &str, numbers: std::ops::Range<usize>) {
+    try_join_all(numbers.map(|number| sender.send(&to(target, &number.to_string()))).collect::<Vec<_>>())
+        .await
+        .unwrap();
+}
+
+pub(crate) async fn hear_numbered(handset: &Handset, numbers: std::ops::Range<usize>) {
+    for number in numbers {
+        handset.hears(&number.to_string()).await;
+    }
+}
+
+async fn each_senders_messages_arrive_in_order_and_once(setup: Setup) {
+    const EACH: usize = 150;
+    let lab = setup.start().await;
+    let (senders, dave) = (lab.yard(["alice", "bob", "carol"]).await, lab.udp_user("dave").await);
+    dave.affiliate(&[id("yard")]).await.unwrap();
+    let message = |number: usize| match number % 3 {
+        0 => Message { chosen_members: vec![id("dave")], ..to_group("yard", &number.to_string()) },
+        1 => to("dave", &number.to_string()).with_report(ReportRequest::Read),
+        _ => to("dave", &number.to_string()),
+    };
+    let sends: Vec<_> = (0..EACH)
+        .flat_map(|number| senders.iter().map(move |sender| sender.send(&message(number))))
+        .collect();
+    try_join_all(sends).await.unwrap();
+    let mut counts = std::collections::HashMap::new();
+    for _ in 0..EACH * senders.len() {
+        let received = dave.next().await;
+        let count: &mut usize = counts.entry(received.info.calling_user.clone()).or_default();
+        assert_eq!(text_of(&received), count.to_string());
+        *count += 1;
+    }
+    dave.hears_nothing().await;
+}
+
+async fn a_message_sent_again_is_accepted_and_not_delivered_twice(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, bob, carol] = lab.users(["alice", "bob", "carol"]).await;
+    let message = to("bob", "once");
+    join_all([alice.say(&message), alice.say(&message)]).await;
+    let alice = lab.log_on_elsewhere(alice.disconnect().await).await;
+    alice.say(&message).await;
+    alice.say(&to("bob", "next")).await;
+    bob.hears("once").await;
+    bob.hears("next").await;
+
+    // The same ID from another sender, or to another target, is another message.
+    carol.say(&message).await;
+    bob.hears("once").await;
+    alice.say(&Message { target: to("carol", "").target, ..message }).await;
+    carol.hears("once").await;
+}
+
+async fn messages_wait_for_the_same_client_to_log_on_again(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, bob] = lab.yard(["alice", "bob"]).await;
+    let away = bob.disconnect().await;
+    send_numbered(&alice, "bob", 0..300).await;
+    alice.say(&to_group("yard", "300")).await;
+    lab.await_metric(PARKED, 301).await;
+
+    let another_client = lab.user("bob").await;
+    let bob = lab.log_on_elsewhere(away).await;
+    send_numbered(&alice, "bob", 301..320).await;
+    hear_numbered(&bob, 0..320).await;
+    hear_numbered(&another_client, 301..320).await;
+    bob.hears_nothing().await;
+}
+
+async fn a_silent_handset_holds_up_no_one_and_misses_nothing(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, bob, carol] = lab.yard(["alice", "bob", "carol"]).await;
+    bob.answer_by_itself(false);
+    for number in 0..20 {
+        alice.say(&to_group("yard", &number.to_string())).await;
+    }
+    let mut unanswered = bob.hears("0").await;
+    hear_numbered(&carol, 0..20).await;
+    lab.await_metric(PARKED, 20).await;
+
+    bob.answer_by_itself(true);
+    unanswered.answer(Status::OK);
+    hear_numbered(&bob, 1..20).await;
+    bob.hears_nothing().await;
+}
+
+async fn a_passing_refusal_is_retried_and_a_final_one_is_recorded(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    bob.answer_by_itself(false);
+    let unwanted = to("bob", "second");
+    for message in [&to("bob", "first"), &unwanted, &to("bob", "third")] {
+        alice.say(message).await;
+    }
+    for (text, status) in [("first", 503), ("first", 480), ("first", 200), ("second", 403), ("third", 200)] {
+        bob.hears(text).await.answer(Status(status));
+    }
+    lab.await_history("alice", &unwanted, &[("bob", Refused)]).await;
+    lab.await_metric("mcdata_deliveries_total{outcome=\"refused\"", 1).await;
+    tokio::join!(alice.hears_nothing(), bob.hears_nothing());
+}
+
+async fn a_message_that_waits_too_long_is_recorded_as_expired(setup: Setup) {
+    let lab = setup.service(json!({"messageLifetime": "3s"})).start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    let (away, stale) = (bob.disconnect().await, to("bob", "stale").with_report(ReportRequest::Delivery));
+    alice.say(&stale).await;
+    let report = alice.next().await.reports().remove(0);
+    assert_eq!((report.disposition, report.message), (Disposition::Undelivered, stale.signalling.message));
+    lab.await_history("alice", &stale, &[("bob", Expired)]).await;
+    lab.await_metric("mcdata_deliveries_total{outcome=\"expired\"", 1).await;
+
+    let bob = lab.log_on(away).await;
+    alice.say(&to("bob", "fresh")).await;
+    bob.hears("fresh").await;
+}
+
+async fn a_full_mailbox_refuses_all_but_an_emergency(setup: Setup) {
+    let lab = setup.service(json!({"mailboxCapacity": 3})).start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    let (away, one_too_many) = (bob.disconnect().await, to("bob", "3"));
+    send_numbered(&alice, "bob", 0..3).await;
+    alice.say(&one_too_many).await;
+    lab.await_history("alice", &one_too_many, &[("bob", Refused)]).await;
+    alice.say(&emergency(to("bob", "stop"))).await;
+    lab.await_metric(PARKED, 4).await;
+
+    let bob = lab.log_on(away).await;
+    bob.hears("stop").await;
+    hear_numbered(&bob, 0..3).await;
+    bob.hears_nothing().await;
+}
+
+async fn messages_are_held_for_a_user_whose_profile_asks(setup: Setup) {
+    let lab = setup.profile("bob", json!({"holdMessages": true})).start().await;
+    let alice = lab.user("alice").await;
+    send_numbered(&alice, "bob", 0..200).await;
+    let bob = lab.user("bob").await;
+    send_numbered(&alice, "bob", 200..220).await;
+    hear_numbered(&bob, 0..220).await;
+    bob.hears_nothing().await;
+}
