@@ -33,8 +33,7 @@ pub struct Refused {
 
 impl Refused {
     pub fn of(response: &Response) -> Self {
-        let quoted = |value: &str| Some(value.split_once('"')?.1.strip_suffix('"')?.to_owned());
-        let texts: Vec<String> = response.all("Warning").filter_map(|value| quoted(&value)).collect();
+        let texts = response.warnings();
         let warning = texts.first().and_then(|text| text.split(' ').next()?.parse().ok());
         Self { status: response.status, warning, text: texts.join("; ") }
     }

@@ -120,7 +120,7 @@ pub mod media {
 pub mod disposition {
     use super::*;
 
-    /// By user. `message` is a digest of the sender and its message ID.
+    /// By user and group. `message` is a digest of the sender and its message ID.
     pub fn addressees(message: &str) -> MapKey<Addressee> {
         MapKey::new(format!("addressees:{{{message}}}"))
     }

@@ -9,7 +9,7 @@ use crate::{
     nonce,
 };
 
-/// The order of service: urgency first, then priority level. The higher goes first.
+/// The order of service: urgency first, and among ordinary letters the priority level. The higher goes first.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rank(pub u16);
 
@@ -61,8 +61,13 @@ impl Letter {
     }
 
     pub fn rank(&self) -> Rank {
-        let level = self.priority.as_ref().map_or(0, |priority| priority.level.min(0xFF));
-        Rank((self.urgency() as u16) << 8 | level as u16)
+        // Urgent letters keep their order whoever sent them, or a cancellation could overtake what it cancels.
+        Rank(match self.urgency() {
+            Urgency::Unspecified => {
+                self.priority.as_ref().map_or(0, |priority| priority.level.min(0xFF) as u16)
+            }
+            urgency => (urgency as u16) << 8,
+        })
     }
 
     pub fn terms(&self) -> Terms {
@@ -177,6 +182,7 @@ mod tests {
     #[test]
     fn no_priority_level_outranks_an_urgency() {
         assert!(rank(Urgency::Unspecified, 9999) < rank(Urgency::ImminentPeril, 0));
+        assert_eq!(rank(Urgency::Emergency, 0), rank(Urgency::Emergency, 5));
         assert!(rank(Urgency::ImminentPeril, 255) < rank(Urgency::Emergency, 0));
         assert!(!rank(Urgency::Unspecified, 9999).is_urgent() && rank(Urgency::ImminentPeril, 0).is_urgent());
     }

@@ -93,6 +93,11 @@ impl Proposal {
         self
     }
 
+    pub fn under_alias(mut self, alias: String) -> Self {
+        self.facts.sender_alias = alias;
+        self
+    }
+
     pub fn on_media_plane(mut self, media_plane: MediaPlane) -> Self {
         self.facts.set_action(Action::Transfer);
         self.sds.media_plane = Some(media_plane);
@@ -121,12 +126,15 @@ impl Proposal {
             notification: self.sds.signalling,
             outside_group: grant.outside_group,
             in_band: false,
+            group: self.facts.group,
         }
     }
 
     pub fn into_letter(self, grant: &Grant, now: Timestamp) -> Letter {
-        let (action, facts) = (self.facts.action(), self.facts);
-        let (caller, addressing) = (facts.caller.unwrap_or_default(), facts.addressing.to_be_bytes());
+        // Sent again as an emergency, a message is a new one.
+        let (action, urgency, facts) = (self.facts.action(), self.facts.claimed_urgency(), self.facts);
+        let (caller, addressing) =
+            (facts.caller.unwrap_or_default(), [facts.addressing as u8, urgency as u8]);
         let targets =
             facts.targets.iter().chain([&facts.group]).chain(&facts.chosen_members).map(String::as_bytes);
         let notice = |kind: NoticeKind| {

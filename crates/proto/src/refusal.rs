@@ -23,7 +23,7 @@ impl Refusal {
     }
 
     pub fn because(self, detail: impl ToString) -> Denial {
-        Denial { reason: self.into(), detail: detail.to_string() }
+        Denial { reason: self.into(), detail: detail.to_string(), field: String::new() }
     }
 
     /// Refuses for this reason unless `allowed`.
@@ -32,8 +32,25 @@ impl Refusal {
     }
 }
 
+impl Denial {
+    pub fn invalid(field: &str, why: impl std::fmt::Display) -> Self {
+        Self { field: field.into(), ..Refusal::Malformed.because(format!("{field}: {why}")) }
+    }
+}
+
 impl From<Refusal> for Denial {
     fn from(reason: Refusal) -> Self {
         reason.because("")
+    }
+}
+
+/// Such as `not affiliated (warning 120)`, and then the detail.
+impl std::fmt::Display for Denial {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.reason().label().replace('_', " "))?;
+        if let Some(number) = self.reason().warning() {
+            write!(f, " (warning {number})")?;
+        }
+        if self.detail.is_empty() { Ok(()) } else { write!(f, ": {}", self.detail) }
     }
 }

@@ -48,10 +48,12 @@ impl Dialog {
         dialog
     }
 
-    /// Completes a started dialog from the success response.
+    /// Completes a started dialog from the success response. Later responses change only its target.
     pub fn confirm(&mut self, response: &Response) {
-        self.remote_tag.clone_from(&response.to.tag);
-        self.routes = recorded_route(response).rev().collect();
+        if self.remote_tag.is_none() {
+            self.remote_tag.clone_from(&response.to.tag);
+            self.routes = recorded_route(response).rev().collect();
+        }
         self.refresh_target(response);
     }
 

@@ -29,6 +29,7 @@ macro_rules! statuses {
 
 statuses! {
     TRYING 100 "Trying",
+    RINGING 180 "Ringing",
     OK 200 "OK",
     ACCEPTED 202 "Accepted",
     MULTIPLE_CHOICES 300 "Multiple Choices",
@@ -57,6 +58,7 @@ statuses! {
     SERVER_TIMEOUT 504 "Server Time-out",
     VERSION_NOT_SUPPORTED 505 "Version Not Supported",
     MESSAGE_TOO_LARGE 513 "Message Too Large",
+    DECLINE 603 "Decline",
 }
 
 impl Status {

@@ -48,6 +48,7 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub(crate) fn hand_over(&self, incoming: Incoming) {
+        let Some(incoming) = incoming.flow.clone().routes().on_request(incoming) else { return };
         if let Err(refused) = self.requests.try_send(incoming) {
             refused
                 .into_inner()
@@ -64,7 +65,8 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    /// The receiver yields the requests of each flow in the order they arrived, without retransmissions.
+    /// The receiver yields the requests of each flow in the order they arrived, without retransmissions,
+    /// ACKs, CANCELs and those within a [`Call`](crate::Call).
     pub fn new(config: Config) -> (Self, mpsc::Receiver<Incoming>) {
         let (requests, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
         let stop = CancellationToken::new();

@@ -1,16 +1,16 @@
 //! A flow: one TCP connection, or one pair of UDP addresses.
 
-use std::{collections::HashMap, net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use tokio::{
     sync::watch,
     time::{Instant, sleep_until},
 };
 
 use crate::{
-    Draft, Response, random_token,
+    Draft, Method, Response, random_token,
+    routes::{Routes, TransactionKey},
     transaction::{Due, Schedule},
     transport::{Connection, DatagramSocket},
 };
@@ -73,16 +73,8 @@ impl Flow {
     /// Sends `draft` before it returns, so requests leave in the order of the calls. Dropping the future
     /// ends the transaction.
     pub fn request(&self, draft: &Draft) -> impl Future<Output = Result<Response, RequestError>> + use<> {
-        let mut transaction = ClientTransaction::start(self, draft, format!("z9hG4bK{}", random_token()));
-        async move {
-            loop {
-                let response = transaction.next_response().await?;
-                if response.status.is_final() {
-                    return Ok(response);
-                }
-                transaction.schedule.on_provisional();
-            }
-        }
+        let mut transaction = ClientTransaction::start(self, draft, new_branch());
+        async move { transaction.final_response().await }
     }
 
     /// The keep-alive of RFC 5626 3.5.1, which also holds a NAT binding open on UDP.
@@ -105,54 +97,56 @@ impl Flow {
         }
     }
 
-    pub(crate) fn awaited(&self) -> &Awaited {
+    pub(crate) fn routes(&self) -> &Routes {
         match &self.link {
-            Link::Udp(socket) => &socket.awaited,
-            Link::Tcp(connection) => &connection.awaited,
+            Link::Udp(socket) => &socket.routes,
+            Link::Tcp(connection) => &connection.routes,
         }
     }
 }
 
-/// The client transactions of a socket, by branch. Each removes itself when it is dropped.
-#[derive(Default)]
-pub(crate) struct Awaited(Mutex<HashMap<String, watch::Sender<Option<Response>>>>);
-
-impl Awaited {
-    pub(crate) fn on_response(&self, response: Response) {
-        if let Some(waiter) = self.0.lock().get(&response.branch) {
-            // The first final response stands, whatever is reordered behind it.
-            let undecided = waiter.borrow().as_ref().is_none_or(|earlier| !earlier.status.is_final());
-            if undecided {
-                waiter.send_replace(Some(response));
-            }
-        }
-    }
+pub(crate) fn new_branch() -> String {
+    format!("z9hG4bK{}", random_token())
 }
 
-struct ClientTransaction {
+pub(crate) struct ClientTransaction {
     flow: Flow,
-    branch: String,
+    key: TransactionKey,
     bytes: Bytes,
     schedule: Schedule,
     responses: watch::Receiver<Option<Response>>,
 }
 
 impl ClientTransaction {
-    fn start(flow: &Flow, draft: &Draft, branch: String) -> Self {
+    pub(crate) fn start(flow: &Flow, draft: &Draft, branch: String) -> Self {
         let bytes = draft.encode(flow.id.transport, flow.local_address(), &branch);
-        let (waiter, responses) = watch::channel(None);
-        flow.awaited().0.lock().insert(branch.clone(), waiter);
+        let (key, (waiter, responses)) = ((branch, draft.method), watch::channel(None));
+        flow.routes().0.lock().transactions.insert(key.clone(), waiter);
         flow.send(bytes.clone(), draft.urgent);
-        let schedule = Schedule::new(Instant::now(), flow.id.transport != Transport::Udp);
-        Self { flow: flow.clone(), branch, bytes, schedule, responses }
+        let schedule = Schedule::new(
+            Instant::now(),
+            flow.id.transport != Transport::Udp,
+            draft.method == Method::Invite,
+        );
+        Self { flow: flow.clone(), key, bytes, schedule, responses }
     }
 
-    async fn next_response(&mut self) -> Result<Response, RequestError> {
+    pub(crate) async fn final_response(&mut self) -> Result<Response, RequestError> {
+        loop {
+            let response = self.next_response().await?;
+            if response.status.is_final() {
+                return Ok(response);
+            }
+        }
+    }
+
+    pub(crate) async fn next_response(&mut self) -> Result<Response, RequestError> {
         loop {
             tokio::select! {
                 biased;
                 Ok(()) = self.responses.changed() => {
                     if let Some(response) = self.responses.borrow_and_update().clone() {
+                        self.schedule.on_response(Instant::now());
                         return Ok(response);
                     }
                 }
@@ -168,6 +162,6 @@ impl ClientTransaction {
 
 impl Drop for ClientTransaction {
     fn drop(&mut self) {
-        self.flow.awaited().0.lock().remove(&self.branch);
+        self.flow.routes().0.lock().transactions.remove(&self.key);
     }
 }

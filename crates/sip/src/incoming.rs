@@ -2,10 +2,21 @@
 
 use std::net::SocketAddr;
 
+use bytes::Bytes;
 use sipx_sip::{Host, Via, headers::via::first_hop_end};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{Instant, sleep_until},
+};
+use tokio_util::sync::CancellationToken;
 
-use crate::{Flow, Method, Reply, Request, Status, flow::Link, random_token, transaction::Key};
+use crate::{
+    Flow, Method, Reply, Request, Status, Transport,
+    flow::Link,
+    random_token,
+    routes::{InviteEvents, InviteKey, invite_key},
+    transaction::{Due, Key, Schedule},
+};
 
 pub struct Incoming {
     pub request: Request,
@@ -16,16 +27,58 @@ pub struct Incoming {
 /// What a transport holds for a request until it is answered.
 pub(crate) enum Slot {
     Transaction(Key),
-    Connection { _permit: OwnedSemaphorePermit },
+    Connection(Option<OwnedSemaphorePermit>),
 }
 
 impl Incoming {
     pub(crate) fn new(request: Request, flow: Flow, slot: Slot) -> Self {
         let tag = request.to.tag.clone().unwrap_or_else(random_token);
         let copied_headers = copied_headers(&request, &tag, flow.id.remote);
+        let invite =
+            (request.method == Method::Invite).then(|| Box::new(OpenInvite::new(&flow, &request, &tag)));
         let answered = request.method == Method::Ack;
-        let responder = Responder { flow: flow.clone(), tag, copied_headers, slot, answered };
+        let responder = Responder { flow: flow.clone(), tag, copied_headers, slot, invite, answered };
         Self { request, flow, responder }
+    }
+}
+
+/// An INVITE that a CANCEL or an ACK may yet refer to.
+struct OpenInvite {
+    flow: Flow,
+    key: InviteKey,
+    events: InviteEvents,
+}
+
+impl OpenInvite {
+    fn new(flow: &Flow, request: &Request, tag: &str) -> Self {
+        let (key, events) = (
+            invite_key(flow.id.remote, request),
+            InviteEvents { tag: tag.into(), ..InviteEvents::default() },
+        );
+        flow.routes().0.lock().invites.insert(key.clone(), events.clone());
+        Self { flow: flow.clone(), key, events }
+    }
+
+    /// Returns whether the response was acknowledged.
+    async fn repeat(self, response: Bytes) -> bool {
+        let mut schedule = Schedule::new(Instant::now(), false, false);
+        loop {
+            tokio::select! {
+                biased;
+                () = self.events.acknowledged.cancelled() => return true,
+                () = self.flow.closed() => return false,
+                () = sleep_until(schedule.deadline()) => match schedule.on_deadline(Instant::now()) {
+                    Due::Retransmit => self.flow.send(response.clone(), true),
+                    Due::Timeout => return false,
+                },
+            }
+        }
+    }
+}
+
+impl Drop for OpenInvite {
+    fn drop(&mut self) {
+        self.flow.routes().0.lock().invites.remove(&self.key);
     }
 }
 
@@ -35,6 +88,7 @@ pub struct Responder {
     tag: String,
     copied_headers: Vec<u8>,
     slot: Slot,
+    invite: Option<Box<OpenInvite>>,
     answered: bool,
 }
 
@@ -44,20 +98,53 @@ impl Responder {
         &self.tag
     }
 
+    /// For an INVITE, what its CANCEL cancels.
+    pub fn cancellation(&self) -> CancellationToken {
+        self.invite.as_ref().map(|invite| invite.events.cancelled.clone()).unwrap_or_default()
+    }
+
+    /// Sends a provisional response. The request then no longer keeps its connection from being read.
+    pub fn proceed(&mut self, status: Status) {
+        self.transmit(&Reply::new(status));
+        if let Slot::Connection(permit) = &mut self.slot {
+            permit.take();
+        }
+    }
+
+    /// Sends the final response. To accept an INVITE, use [`Call::answer`](crate::Call::answer).
     pub fn send(mut self, reply: &Reply) {
         self.finish(reply);
+    }
+
+    /// A success is repeated on any transport, since a later hop may be UDP (RFC 3261 13.3.1.4).
+    pub(crate) fn send_until_acknowledged(mut self, reply: &Reply) -> impl Future<Output = bool> + use<> {
+        self.answered = true;
+        let (response, invite) = (self.transmit(reply), self.invite.take());
+        async move { if let Some(invite) = invite { invite.repeat(response).await } else { true } }
+    }
+
+    pub(crate) fn retag(&mut self, request: &Request, tag: String) {
+        self.copied_headers = copied_headers(request, &tag, self.flow.id.remote);
     }
 
     fn finish(&mut self, reply: &Reply) {
         if std::mem::replace(&mut self.answered, true) {
             return;
         }
+        let response = self.transmit(reply);
+        if let (Some(invite), Transport::Udp) = (self.invite.take(), self.flow.id.transport) {
+            tokio::spawn(invite.repeat(response));
+        }
+    }
+
+    fn transmit(&self, reply: &Reply) -> Bytes {
         let bytes = reply.encode(&self.copied_headers);
         if let (Link::Udp(socket), Slot::Transaction(key)) = (&self.flow.link, &self.slot) {
             socket.transactions.lock().on_response(key, bytes.clone());
         }
         // Ahead of waiting requests, so that a NOTIFY cannot overtake the 200 to its SUBSCRIBE.
-        self.flow.send(bytes, true);
+        self.flow.send(bytes.clone(), true);
+        bytes
     }
 }
 

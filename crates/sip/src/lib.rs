@@ -1,19 +1,24 @@
 //! SIP (RFC 3261) for a user agent that talks to each peer on the flow that the peer opened.
 //!
 //! `message`, `draft`, `dialog`, `framer` and `transaction` do no IO and take the time as an argument.
-//! [`Endpoint`] and `transport` drive them over UDP and TCP.
+//! [`Endpoint`], `transport` and [`Call`] drive them over UDP and TCP.
 
+mod call;
 mod dialog;
 mod draft;
 mod endpoint;
 mod flow;
 mod framer;
 mod incoming;
+mod invite;
 mod message;
 mod rejection;
+mod routes;
+pub mod sdp;
 mod transaction;
 mod transport;
 
+pub use call::{Call, CallConfig, CallError, CallEvent, Content, Reason, TimerConfig};
 pub use dialog::Dialog;
 pub use draft::{Draft, Headers, Reply, Status};
 pub use endpoint::{Config, Endpoint};

@@ -140,6 +140,23 @@ impl Fields {
         lists.flatten().map(|address| Address::of(&address)).collect()
     }
 
+    /// The text of each warning.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut texts = Vec::new();
+        for line in self.all("Warning") {
+            let mut characters = line.chars();
+            while characters.any(|c| c == '"') {
+                let unescaped = std::iter::from_fn(|| match characters.next()? {
+                    '"' => None,
+                    '\\' => characters.next(),
+                    other => Some(other),
+                });
+                texts.push(unescaped.collect());
+            }
+        }
+        texts
+    }
+
     pub fn expires(&self) -> Option<u32> {
         seconds(&self.header("Expires")?)
     }
@@ -162,6 +179,12 @@ pub struct Request {
 pub struct Response {
     pub status: Status,
     fields: Fields,
+}
+
+impl Response {
+    pub(crate) fn take_branch(&mut self) -> String {
+        std::mem::take(&mut self.fields.branch)
+    }
 }
 
 impl Deref for Request {

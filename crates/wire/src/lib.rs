@@ -1,11 +1,13 @@
-//! The MCData encodings of 3GPP TS 24.282: identities, binary messages, XML bodies and multipart.
+//! The MCData encodings of 3GPP TS 24.282: identities, binary messages, XML bodies, multipart, MSRP and GRE.
 //!
 //! Nothing here does IO, reads a clock or draws a random number. Errors never quote their input, so they
 //! are safe to log and to send back.
 
 pub mod binary;
+pub mod gre;
 mod identity;
 pub mod media_type;
+pub mod msrp;
 pub mod multipart;
 mod point;
 mod service;

@@ -9,3 +9,4 @@ pub const PIDF: &str = "application/pidf+xml";
 pub const POC_SETTINGS: &str = "application/poc-settings+xml";
 pub const FILTER: &str = "application/simple-filter+xml";
 pub const MIKEY: &str = "application/mikey";
+pub const SDP: &str = "application/sdp";

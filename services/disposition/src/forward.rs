@@ -70,8 +70,12 @@ impl Disposition {
         };
         // Encoding fails only for an identity far longer than any can be.
         let notifications = notification.encode().into_iter().collect();
-        let report =
-            Forward { name: &format!("{recipient} given up"), notifier: recipient, alias: "", notifications };
+        let report = Forward {
+            name: &format!("{recipient} given up {}", original.accepted_at),
+            notifier: recipient,
+            alias: "",
+            notifications,
+        };
         self.forward(original, report, trace).await
     }
 }

@@ -17,9 +17,13 @@ use crate::{Disposition, progress};
 /// The field of the addressees that is there for any message, whoever it was for.
 pub(crate) const ANYONE: &str = "";
 
-/// A sender may use one message ID for several targets, so this leads to a letter only with a user.
+/// A sender may use one message ID for several targets, so this leads to a letter only with [`addressee_name`].
 pub(crate) fn addressees(sender: &str, message_id: &[u8]) -> MapKey<Addressee> {
     keys::disposition::addressees(&Letter::id_from([sender.as_bytes(), message_id]))
+}
+
+pub(crate) fn addressee_name(user: &str, group: &str) -> String {
+    format!("{user} {group}")
 }
 
 pub(crate) fn retention(letter: &Letter) -> Duration {
@@ -31,7 +35,12 @@ impl Disposition {
         let without_content = Letter { content: None, attachments: Vec::new(), ..letter.clone() };
         let summary = Summary { letter: Some(without_content), recipient_count: users.len() as u32 };
         let addressee = Addressee { letter_id: letter.id.clone() };
-        let fields = users.into_iter().chain([ANYONE.into()]).map(|user| (user, addressee.clone())).collect();
+        let fields = users
+            .iter()
+            .map(|user| addressee_name(user, &letter.group))
+            .chain([ANYONE.into()])
+            .map(|name| (name, addressee.clone()))
+            .collect();
         let keep_copy = async {
             let lifetime = Timestamp::now().until(Timestamp(letter.expires_at));
             if letter.wants_reports() {
@@ -96,6 +105,7 @@ impl Disposition {
     ) -> Result<Vec<RecipientHistory>, StoreError> {
         let mut users = self.store.map_all(&addressees(sender, message_id)).await?;
         users.retain(|(user, _)| user != ANYONE);
+        users.iter_mut().for_each(|(name, _)| name.truncate(name.find(' ').unwrap_or(name.len())));
         users.sort_by(|one, other| one.0.cmp(&other.0));
         let keys = users
             .iter()

@@ -11,7 +11,7 @@ use mcdata_wire::binary::{self, Notification, Signalling};
 use crate::{
     Disposition,
     forward::Forward,
-    history::{ANYONE, addressees},
+    history::{ANYONE, addressee_name, addressees},
     progress,
 };
 
@@ -63,11 +63,19 @@ impl Disposition {
         notification: &Notification,
     ) -> Result<(Letter, u32), Denial> {
         let addressees = addressees(&report.sender, notification.message.as_bytes());
-        let addressee =
-            self.store.map_get(&addressees, if report.outside_group { ANYONE } else { user }).await?;
-        let addressee = addressee.ok_or(Refusal::ReportUncorrelated)?;
-        let Summary { letter, recipient_count } =
-            self.store.read(&keys::disposition::summary(&addressee.letter_id)).await?;
+        let summary_under = async |name: &str| match self.store.map_get(&addressees, name).await? {
+            Some(addressee) => self.store.get(&keys::disposition::summary(&addressee.letter_id)).await,
+            None => Ok(None),
+        };
+        let mut found = summary_under(&addressee_name(user, &report.group)).await?;
+        // A report need not say which group the message was for.
+        if found.is_none()
+            && let Some(latest) = summary_under(ANYONE).await?
+        {
+            let name = addressee_name(user, latest.letter.as_ref().map_or("", |letter| &letter.group));
+            found = if report.outside_group { Some(latest) } else { summary_under(&name).await? };
+        }
+        let Summary { letter, recipient_count } = found.ok_or(Refusal::ReportUncorrelated)?;
         let letter =
             letter.filter(|letter| letter.conversation_id == notification.conversation.as_bytes()[..]);
         let letter = letter.ok_or(Refusal::ReportUncorrelated)?;

@@ -3,12 +3,13 @@
 
 mod bindings;
 mod delivery;
+mod legs;
 mod metrics;
 mod service;
 mod sip;
 mod submit;
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwapOption;
 use futures::join;
@@ -28,16 +29,20 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::{service::Routes, transport::Channel};
 
+const MAX_COUNTED_USERS: usize = 100_000;
+
 pub struct Config {
     pub sip: Vec<SocketAddr>,
     pub sip_advertise: Option<SocketAddr>,
     pub max_connections: usize,
+    pub session_timers: mcdata_sip::TimerConfig,
     /// Where other services reach this very process.
     pub advertise: String,
     pub policy: Address,
     pub fanout: Address,
     pub disposition: Address,
     pub alias: Address,
+    pub media: Address,
     /// Any ingress process.
     pub ingress: Address,
 }
@@ -53,6 +58,8 @@ struct Ingress {
     alias: AliasServiceClient<Channel>,
     disposition: Disposition,
     peers: IngressPool,
+    media: legs::MediaPool,
+    stop: CancellationToken,
     user_timers: Timers,
     outboxes: delivery::Outboxes,
     sip: sip::Door,
@@ -67,10 +74,10 @@ pub fn run(
     listener: TcpListener,
     stop: CancellationToken,
 ) -> io::Result<(Vec<SocketAddr>, impl Future<Output = ()> + use<>)> {
-    let (door, requests) = sip::Door::new(mcdata_sip::Config {
-        advertise: config.sip_advertise,
-        max_connections: config.max_connections,
-    });
+    let (door, requests) = sip::Door::new(
+        mcdata_sip::Config { advertise: config.sip_advertise, max_connections: config.max_connections },
+        config.session_timers,
+    );
     let addresses = config.sip.iter().map(|address| door.listen(*address)).collect::<io::Result<_>>()?;
     let ingress = Arc::new(Ingress {
         address: config.advertise,
@@ -82,6 +89,8 @@ pub fn run(
         alias: AliasServiceClient::new(config.alias.channel()),
         disposition: Disposition::new(&config.disposition),
         peers: IngressPool::new(&config.ingress),
+        media: legs::MediaPool::new(&config.media),
+        stop: stop.clone(),
         user_timers: Timers::new(&platform.store, keys::ingress::USER_TIMERS),
         outboxes: delivery::Outboxes::default(),
         sip: door,
@@ -109,6 +118,7 @@ pub fn run(
             _ = work => {}
             () = ingress.serve_sip(requests, &stop) => {}
             () = ingress.housekeeping() => {}
+            () = ingress.count_users() => {}
         }
         ingress.sip.close().await;
     };
@@ -116,10 +126,21 @@ pub fn run(
 }
 
 impl Ingress {
-    async fn housekeeping(&self) {
-        let mut each_second = tokio::time::interval(std::time::Duration::from_secs(1));
+    /// Each user who is logged on has a timer.
+    async fn count_users(&self) {
         loop {
-            self.outboxes.sweep(each_second.tick().await);
+            if let Ok(users) = self.store.timer_names(&keys::ingress::USER_TIMERS, MAX_COUNTED_USERS).await {
+                self.metrics.clients.set(users.len() as i64);
+            }
+            tokio::time::sleep(Duration::from_secs(5)).await;
+        }
+    }
+
+    async fn housekeeping(&self) {
+        let mut each_second = tokio::time::interval(Duration::from_secs(1));
+        loop {
+            each_second.tick().await;
+            self.outboxes.sweep(mcdata_proto::Timestamp::now());
             self.metrics.sip_connections.set(self.sip.connection_count() as i64);
         }
     }

@@ -1,10 +1,13 @@
-use mcdata_platform::telemetry::{Counters, Gauge, Metrics};
+use mcdata_platform::telemetry::{Counters, Gauge, Metrics, Span};
+use mcdata_proto::api::Denial;
 
 pub(crate) struct IngressMetrics {
     pub(crate) accepted: Counters<2>,
     pub(crate) refusals: Counters<1>,
     pub(crate) sip_requests: Counters<2>,
     pub(crate) sip_connections: Gauge,
+    pub(crate) clients: Gauge,
+    pub(crate) legs: Gauge,
 }
 
 impl IngressMetrics {
@@ -14,6 +17,17 @@ impl IngressMetrics {
             refusals: metrics.counters("refusals", "Requests that were refused, by reason"),
             sip_requests: metrics.counters("sip_requests", "SIP requests, by method and class of response"),
             sip_connections: metrics.gauge("sip_connections", "Open SIP connections"),
+            clients: metrics.gauge("clients", "Users who are logged on, in the whole system"),
+            legs: metrics.gauge("session_legs", "Clients of this process that are in a session"),
         }
+    }
+}
+
+impl crate::Ingress {
+    pub(crate) fn note_refusal(&self, denial: &Denial, span: &Span) {
+        let reason = denial.reason().label();
+        self.metrics.refusals.get_or_create(&[("reason", reason)]).inc();
+        span.fail(reason);
+        tracing::debug!(trace_id = span.trace_id(), reason, detail = denial.detail, "refused");
     }
 }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use mcdata_platform::rpc::{Answers, answer_each};
+use mcdata_platform::rpc::{Answers, Line, answer_each};
 use mcdata_proto::internal::{ingress_service_server::IngressService, *};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
 use crate::{Ingress, delivery::Outgoing, sip::Occasion};
 
@@ -36,9 +36,12 @@ impl IngressService for Service {
 
     async fn invite(
         &self,
-        _: Request<tonic::Streaming<InviteRequest>>,
+        request: Request<Streaming<InviteRequest>>,
     ) -> Result<Response<Self::InviteStream>, Status> {
-        Err(Status::unimplemented("sessions are not supported"))
+        let (line, response) =
+            Line::accept(request.into_inner(), |request| request.signal, |signal| InviteResponse { signal });
+        self.0.on_invitation(line);
+        Ok(response)
     }
 
     async fn announce(

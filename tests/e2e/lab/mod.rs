@@ -25,6 +25,7 @@ pub(crate) use talk::*;
 use tempfile::TempDir;
 
 const SIP_PORT: u16 = 5160;
+const API_PORT: u16 = 5151;
 
 pub(crate) struct Setup {
     pub(crate) is_cluster: bool,
@@ -90,6 +91,8 @@ impl Setup {
                 "alias-2",
                 "fanout-1",
                 "fanout-2",
+                "media-1",
+                "media-2",
                 "ingress-1",
                 "ingress-2",
             ]
@@ -163,7 +166,8 @@ impl Lab {
         };
         line += &format!(
             " --namespace {} --admin {admin} --sip {host}:{SIP_PORT} --log-format json --resources resources.yaml --ingress {host}:7101 \
-             --policy {first}:7102 --alias {host}:7103 --fanout {host}:7104 --disposition {first}:7106",
+             --policy {first}:7102 --alias {host}:7103 --fanout {host}:7104 --disposition {first}:7106 \
+             --media {host}:7105 --msrp {host}:2955 --tunnel-ports 21000-21003 --media-allow 127.0.0.0/8 --api {host}:{API_PORT}",
             self.namespace
         );
         if !self.setup.flags.iter().any(|flag| flag == "--jwks" || flag == "--dev-key") {

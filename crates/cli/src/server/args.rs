@@ -4,7 +4,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use mcdata_platform::telemetry::LogFormat;
 
-use super::{Service, backends::BackendArgs, policy::PolicyArgs};
+use super::{Service, backends::BackendArgs, media::MediaArgs, policy::PolicyArgs};
 use crate::dev_key;
 
 #[derive(clap::Args)]
@@ -50,12 +50,18 @@ pub(crate) struct Common {
     /// SIP connections beyond this are closed at once
     #[arg(long, env = "MCDATA_MAX_CONNECTIONS", default_value_t = 100_000, help_heading = "Clients")]
     pub(super) max_connections: usize,
-    /// Reserved for MSRP; nothing listens on it yet
-    #[arg(long, env = "MCDATA_MSRP", value_name = "ADDR", help_heading = "Clients")]
-    pub(super) msrp: Option<SocketAddr>,
+    /// The longest that a SIP session goes without a refresh, in seconds
+    #[arg(long, env = "MCDATA_SESSION_EXPIRES", default_value_t = 1800, value_parser = clap::value_parser!(u32).range(1..), help_heading = "Clients")]
+    pub(super) session_expires: u32,
+    /// The shortest such time that a client may ask for
+    #[arg(long, env = "MCDATA_MIN_SESSION_EXPIRES", default_value_t = 90, value_parser = clap::value_parser!(u32).range(1..), help_heading = "Clients")]
+    pub(super) min_session_expires: u32,
     /// Reserved for the public gRPC API; nothing listens on it yet
     #[arg(long, env = "MCDATA_API", value_name = "ADDR", help_heading = "Clients")]
     pub(super) api: Option<SocketAddr>,
+
+    #[command(flatten)]
+    pub(super) media_plane: MediaArgs,
 
     #[command(flatten)]
     pub(super) backends: BackendArgs,
@@ -72,6 +78,9 @@ pub(crate) struct Common {
     /// [port 7004]
     #[arg(long, env = "MCDATA_FANOUT", value_name = "HOST:PORT", help_heading = SERVICES)]
     pub(super) fanout: Option<String>,
+    /// [port 7005]
+    #[arg(long, env = "MCDATA_MEDIA", value_name = "HOST:PORT", help_heading = SERVICES)]
+    pub(super) media: Option<String>,
     /// [port 7006]
     #[arg(long, env = "MCDATA_DISPOSITION", value_name = "HOST:PORT", help_heading = SERVICES)]
     pub(super) disposition: Option<String>,
@@ -109,6 +118,7 @@ impl Common {
             Service::Policy => self.policy.as_ref(),
             Service::Alias => self.alias.as_ref(),
             Service::Fanout => self.fanout.as_ref(),
+            Service::Media => self.media.as_ref(),
             Service::Disposition => self.disposition.as_ref(),
         }
     }

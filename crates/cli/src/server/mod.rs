@@ -2,6 +2,7 @@
 
 mod args;
 mod backends;
+mod media;
 mod policy;
 mod wiring;
 
@@ -31,6 +32,7 @@ enum Service {
     Policy = 2,
     Alias = 3,
     Fanout = 4,
+    Media = 5,
     Disposition = 6,
 }
 
@@ -83,6 +85,13 @@ impl System {
         let listener = wiring::listen(address, "the admin port").await?;
         let bound = listener.local_addr()?;
         tracing::info!(address = %bound, "admin port is open");
+        let tasks = self.platform.metrics.gauge("tasks", "Tasks that are alive in this process");
+        tokio::spawn(async move {
+            loop {
+                tasks.set(tokio::runtime::Handle::current().metrics().num_alive_tasks() as i64);
+                sleep(Duration::from_secs(1)).await;
+            }
+        });
         tokio::spawn(admin::serve(listener, self.platform.health.clone(), self.platform.metrics.clone()));
         Ok(bound)
     }

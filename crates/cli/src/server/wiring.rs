@@ -7,6 +7,7 @@ use clap::ValueEnum;
 use futures::future::select_all;
 use mcdata_platform::{Platform, rpc::Address};
 use mcdata_policy::KeySource;
+use mcdata_sip::TimerConfig;
 use tokio::{
     net::{TcpListener, ToSocketAddrs},
     task::JoinHandle,
@@ -16,8 +17,14 @@ use tokio_util::sync::CancellationToken;
 use super::{Common, GRPC_PORTS, Service, loopback};
 
 /// Each stops while those that it needs to finish its work are still there.
-const STOP_ORDER: [Service; 5] =
-    [Service::Fanout, Service::Ingress, Service::Disposition, Service::Alias, Service::Policy];
+const STOP_ORDER: [Service; 6] = [
+    Service::Fanout,
+    Service::Media,
+    Service::Ingress,
+    Service::Disposition,
+    Service::Alias,
+    Service::Policy,
+];
 
 struct Running {
     service: Service,
@@ -31,20 +38,27 @@ pub(crate) struct System {
     pub(crate) sip: Vec<SocketAddr>,
     addresses: HashMap<Service, String>,
     running: Vec<Running>,
+    is_development: bool,
 }
 
 impl System {
     /// In memory and on free ports, whatever the environment says.
     pub(crate) async fn embedded(jwks: &str) -> anyhow::Result<Self> {
         let without_variables = <Common as clap::CommandFactory>::command().mut_args(|arg| arg.env(None));
-        let matches = without_variables.try_get_matches_from(["mcdata", "--sip", "127.0.0.1:0"])?;
+        let matches = without_variables.try_get_matches_from([
+            "mcdata",
+            "--sip",
+            "127.0.0.1:0",
+            "--msrp",
+            "127.0.0.1:0",
+        ])?;
         let mut args: Common = clap::FromArgMatches::from_arg_matches(&matches)?;
         args.policy_input.jwks = Some(KeySource::Fixed(jwks.into()));
         Self::all_in_one(&args).await
     }
 
     pub(super) async fn all_in_one(args: &Common) -> anyhow::Result<Self> {
-        let mut system = Self::new(args, true)?;
+        let mut system = Self { is_development: true, ..Self::new(args, true)? };
         let mut listeners = Vec::new();
         for service in STOP_ORDER {
             let listener =
@@ -66,7 +80,7 @@ impl System {
         advertise: Option<String>,
         args: &Common,
     ) -> anyhow::Result<Self> {
-        let needs_own_address = service == Service::Ingress;
+        let needs_own_address = matches!(service, Service::Ingress | Service::Media);
         ensure!(
             !needs_own_address || advertise.is_some() || !grpc.ip().is_unspecified(),
             "with --grpc {grpc}, give --advertise, so that other services can reach this very process"
@@ -92,6 +106,7 @@ impl System {
             sip: Vec::new(),
             addresses: HashMap::new(),
             running: Vec::new(),
+            is_development: false,
         })
     }
 
@@ -137,12 +152,26 @@ impl System {
                 };
                 tokio::spawn(mcdata_fanout::run(config, platform, listener, stop.clone())?)
             }
+            Service::Media => {
+                parse_address(&own_address)?;
+                let config = args.media_plane.config(
+                    own_address,
+                    [policy, ingress, self.address(Service::Disposition)?],
+                    self.is_development,
+                )?;
+                tokio::spawn(mcdata_media::run(config, platform, listener, stop.clone())?)
+            }
             Service::Ingress => {
                 parse_address(&own_address)?;
                 let config = mcdata_ingress::Config {
                     sip: args.sip.clone(),
                     sip_advertise: args.sip_advertise,
                     max_connections: args.max_connections,
+                    session_timers: TimerConfig {
+                        expires: args.session_expires.max(args.min_session_expires),
+                        minimum: args.min_session_expires,
+                    },
+                    media: self.address(Service::Media)?,
                     advertise: own_address,
                     policy,
                     ingress,

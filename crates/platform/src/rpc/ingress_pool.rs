@@ -103,7 +103,7 @@ impl IngressPool {
             Line::dial(
                 first,
                 |signal| InviteRequest { signal },
-                async move |requests| process.client.invite(requests).await,
+                move |requests| async move { process.client.invite(requests).await },
                 |response| response.signal,
             )
         };

@@ -1,9 +1,13 @@
 //! One leg of a session, between ingress and media: a stream of signals each way.
 
-use std::time::Duration;
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
 
 use futures::{
-    StreamExt,
+    Stream, StreamExt,
     stream::{self, BoxStream},
 };
 use mcdata_proto::internal::{Signal, signal::Kind};
@@ -24,15 +28,19 @@ pub struct Line {
 
 impl Line {
     /// The calling end. `wrap` and `unwrap` put a signal in the method's request and take it out of its response.
-    pub async fn dial<Out: 'static, In: Send + 'static>(
+    pub async fn dial<
+        Out,
+        In: Send + 'static,
+        F: Future<Output = Result<Response<Streaming<In>>, Status>>,
+    >(
         first: Kind,
         wrap: fn(Option<Signal>) -> Out,
-        call: impl AsyncFnOnce(BoxStream<'static, Out>) -> Result<Response<Streaming<In>>, Status>,
+        call: impl FnOnce(Unsent<Out>) -> F,
         unwrap: fn(In) -> Option<Signal>,
     ) -> Result<Self, Status> {
         let (outgoing, unsent) = mpsc::channel(MAX_UNSENT);
         let _ = outgoing.try_send(first);
-        let responses = call(wrapped(unsent, wrap)).await?.into_inner();
+        let responses = call(Unsent { unsent, wrap }).await?.into_inner();
         Ok(Self { outgoing, incoming: unwrapped(responses, unwrap) })
     }
 
@@ -45,7 +53,7 @@ impl Line {
         let (outgoing, unsent) = mpsc::channel(MAX_UNSENT);
         (
             Self { outgoing, incoming: unwrapped(requests, unwrap) },
-            Response::new(wrapped(unsent, wrap).map(Ok).boxed()),
+            Response::new(Unsent { unsent, wrap }.map(Ok).boxed()),
         )
     }
 
@@ -74,13 +82,20 @@ impl Drop for Line {
     }
 }
 
-fn wrapped<T: 'static>(
-    mut unsent: mpsc::Receiver<Kind>,
+/// The signals that have been sent on a line, as the messages of its method.
+pub struct Unsent<T> {
+    unsent: mpsc::Receiver<Kind>,
     wrap: fn(Option<Signal>) -> T,
-) -> BoxStream<'static, T> {
-    stream::poll_fn(move |context| unsent.poll_recv(context))
-        .map(move |kind| wrap(Some(Signal { kind: Some(kind) })))
-        .boxed()
+}
+
+impl<T> Stream for Unsent<T> {
+    type Item = T;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<T>> {
+        self.unsent
+            .poll_recv(context)
+            .map(|next| next.map(|kind| (self.wrap)(Some(Signal { kind: Some(kind) }))))
+    }
 }
 
 /// A signal of a kind that only a later version knows is skipped.

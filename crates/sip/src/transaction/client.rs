@@ -1,4 +1,4 @@
-//! When to send a message again and when to give up on it (timers E and F).
+//! When to send a message again and when to give up on it (timers A, B, E, F, G and H).
 
 use std::time::Duration;
 
@@ -12,7 +12,11 @@ pub(crate) enum Due {
     Timeout,
 }
 
+/// The longest that an INVITE may ring, which is a little over timer C.
+const RINGING_LIMIT: Duration = Duration::from_secs(200);
+
 pub(crate) struct Schedule {
+    is_invite: bool,
     interval: Duration,
     retransmit_at: Option<Instant>,
     timeout_at: Instant,
@@ -20,8 +24,13 @@ pub(crate) struct Schedule {
 
 impl Schedule {
     /// For a message first sent at `now`.
-    pub(crate) fn new(now: Instant, reliable: bool) -> Self {
-        Self { interval: T1, retransmit_at: (!reliable).then(|| now + T1), timeout_at: now + LIFETIME }
+    pub(crate) fn new(now: Instant, reliable: bool, is_invite: bool) -> Self {
+        Self {
+            is_invite,
+            interval: T1,
+            retransmit_at: (!reliable).then(|| now + T1),
+            timeout_at: now + LIFETIME,
+        }
     }
 
     pub(crate) fn deadline(&self) -> Instant {
@@ -33,13 +42,16 @@ impl Schedule {
         if now >= self.timeout_at {
             return Due::Timeout;
         }
-        self.interval = (self.interval * 2).min(T2);
+        self.interval = if self.is_invite { self.interval * 2 } else { (self.interval * 2).min(T2) };
         self.retransmit_at = Some(now + self.interval);
         Due::Retransmit
     }
 
-    pub(crate) fn on_provisional(&mut self) {
+    pub(crate) fn on_response(&mut self, now: Instant) {
         self.interval = T2;
+        if self.is_invite {
+            (self.retransmit_at, self.timeout_at) = (None, now + RINGING_LIMIT);
+        }
     }
 }
 
@@ -63,20 +75,32 @@ mod tests {
     fn udp_doubles_the_interval_up_to_t2() {
         let start = Instant::now();
         let expected = [500, 1500, 3500, 7500, 11_500, 15_500, 19_500, 23_500, 27_500, 31_500, 32_000];
-        assert_eq!(timeline(start, Schedule::new(start, false)), expected);
+        assert_eq!(timeline(start, Schedule::new(start, false, false)), expected);
     }
 
     #[test]
     fn a_provisional_response_slows_it_to_t2() {
         let start = Instant::now();
-        let mut schedule = Schedule::new(start, false);
-        schedule.on_provisional();
+        let mut schedule = Schedule::new(start, false, false);
+        schedule.on_response(start);
         assert_eq!(timeline(start, schedule)[..3], [500, 4500, 8500]);
+    }
+
+    #[test]
+    fn an_invite_doubles_without_limit_until_it_rings() {
+        let start = Instant::now();
+        let mut schedule = Schedule::new(start, false, true);
+        assert_eq!(
+            timeline(start, Schedule::new(start, false, true)),
+            [500, 1500, 3500, 7500, 15_500, 31_500, 32_000]
+        );
+        schedule.on_response(start);
+        assert_eq!(timeline(start, schedule), [200_000]);
     }
 
     #[test]
     fn tcp_only_times_out() {
         let start = Instant::now();
-        assert_eq!(timeline(start, Schedule::new(start, true)), [32_000]);
+        assert_eq!(timeline(start, Schedule::new(start, true, false)), [32_000]);
     }
 }

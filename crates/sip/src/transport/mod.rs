@@ -17,7 +17,9 @@ use crate::{Flow, Request, message::Message, rejection::Rejection};
 fn receive(frame: Bytes, flow: &Flow) -> Option<Request> {
     match Message::parse(frame.clone()) {
         Ok(Message::Request(request)) => return Some(request),
-        Ok(Message::Response(response)) => flow.awaited().on_response(response),
+        Ok(Message::Response(response)) => {
+            flow.routes().on_response(response).into_iter().for_each(|ack| flow.send(ack, true))
+        }
         Err(rejection) => reject(&frame, &rejection, flow),
     }
     None

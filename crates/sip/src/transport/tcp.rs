@@ -20,9 +20,10 @@ use super::{canonical, open, receive, reject};
 use crate::{
     Flow, FlowId, Incoming, Transport,
     endpoint::Shared,
-    flow::{Awaited, Link},
+    flow::Link,
     framer::{Frame, Framer},
     incoming::Slot,
+    routes::Routes,
     transaction::LIFETIME,
 };
 
@@ -93,7 +94,7 @@ impl SendQueue {
 
 pub(crate) struct Connection {
     pub(crate) advertised: SocketAddr,
-    pub(crate) awaited: Awaited,
+    pub(crate) routes: Routes,
     pub(crate) closed: CancellationToken,
     queue: Mutex<SendQueue>,
     queued: Notify,
@@ -108,7 +109,7 @@ impl Connection {
         SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
         let connection = Arc::new(Self {
             advertised: shared.config.advertise.unwrap_or(canonical(stream.local_addr()?)),
-            awaited: Awaited::default(),
+            routes: Routes::default(),
             closed: shared.stop.child_token(),
             queue: Mutex::default(),
             queued: Notify::new(),
@@ -206,11 +207,7 @@ impl Connection {
                 // Boxed, so that an idle connection's task has no room reserved for a request.
                 if let Some(request) = receive(bytes, flow).map(Box::new) {
                     let permit = self.unanswered.clone().acquire_owned().await.map_err(io::Error::other)?;
-                    shared.hand_over(Incoming::new(
-                        *request,
-                        flow.clone(),
-                        Slot::Connection { _permit: permit },
-                    ));
+                    shared.hand_over(Incoming::new(*request, flow.clone(), Slot::Connection(Some(permit))));
                 }
             }
         }

@@ -18,8 +18,9 @@ use super::{canonical, open, receive, stun};
 use crate::{
     Flow, FlowId, Incoming, Transport,
     endpoint::Shared,
-    flow::{Awaited, Link},
+    flow::Link,
     incoming::Slot,
+    routes::Routes,
     transaction::{Arrival, Key, LIFETIME, ServerTransactions},
 };
 
@@ -30,7 +31,7 @@ pub(crate) struct DatagramSocket {
     socket: UdpSocket,
     local: SocketAddr,
     pub(crate) advertised: SocketAddr,
-    pub(crate) awaited: Awaited,
+    pub(crate) routes: Routes,
     pub(crate) transactions: Mutex<ServerTransactions>,
 }
 
@@ -54,7 +55,7 @@ impl DatagramSocket {
             socket,
             local,
             advertised,
-            awaited: Awaited::default(),
+            routes: Routes::default(),
             transactions: Mutex::default(),
         });
         shared.tasks.spawn(this.clone().read(shared.clone()));

@@ -10,6 +10,9 @@ use crate::{ClientId, Identity};
 pub enum RequestType {
     OneToOneSds,
     GroupSds,
+    OneToOneSdsSession,
+    GroupSdsSession,
+    OneToOneIpconn,
     FunctionalAliasStatusDetermination,
     #[strum(default)]
     Other(String),
@@ -21,6 +24,7 @@ pub struct Info {
     pub request_type: Option<RequestType>,
     pub request_uri: Option<Identity>,
     pub calling_user: Option<Identity>,
+    pub called_party: Option<Identity>,
     pub calling_group: Option<Identity>,
     pub alert: Option<bool>,
     pub originated_by: Option<Identity>,
@@ -38,6 +42,11 @@ pub struct Info {
     pub requested_priority: Option<u64>,
     pub used_priority: Option<u64>,
     pub multiple_devices: Option<bool>,
+    pub application_data: Option<String>,
+    /// Extension: how long a tunnel may last, in seconds.
+    pub time_limit: Option<u32>,
+    /// Extension: why a tunnel is wanted.
+    pub establishment_reason: Option<String>,
     /// Extension: only these members of the group are to get the message.
     pub chosen_members: Vec<Identity>,
 }
@@ -62,6 +71,7 @@ impl Info {
                 "request-type" => request_type,
                 "mcdata-request-uri" => request_uri,
                 "mcdata-calling-user-id" => calling_user,
+                "mcdata-called-party-id" => called_party,
                 "mcdata-calling-group-id" => calling_group,
                 "alert-ind" => alert as Flag,
                 "originated-by" => originated_by,
@@ -76,6 +86,9 @@ impl Info {
                 "called-functional-alias-URI" => called_alias,
                 "user-requested-priority" => requested_priority,
                 "used-priority" => used_priority,
+                "application-data" => application_data,
+                "time-limit" => time_limit,
+                "establishment-reason" => establishment_reason,
                 "multiple-devices-ind" => multiple_devices as Flag,
             }
         }
@@ -104,6 +117,7 @@ impl Info {
 
     fn finish(&self, mut out: Elements) -> String {
         out.wrapped("mcdata-calling-user-id", URI, &self.calling_user);
+        out.wrapped("mcdata-called-party-id", URI, &self.called_party);
         out.wrapped("mcdata-calling-group-id", URI, &self.calling_group);
         out.wrapped("alert-ind", BOOLEAN, &self.alert);
         out.wrapped("originated-by", URI, &self.originated_by);
@@ -128,6 +142,9 @@ impl Info {
         out.bare("user-requested-priority", &self.requested_priority);
         out.bare("used-priority", &self.used_priority);
         out.wrapped("multiple-devices-ind", BOOLEAN, &self.multiple_devices);
+        out.bare("application-data", &self.application_data);
+        out.extension("time-limit", &self.time_limit);
+        out.extension("establishment-reason", &self.establishment_reason);
         if !self.chosen_members.is_empty() {
             let _ = write!(out.0, "<chosen-members xmlns=\"{EXTENSION_NAMESPACE}\">");
             self.chosen_members.iter().for_each(|member| out.bare("chosen-member", &Some(member)));
@@ -137,10 +154,10 @@ impl Info {
     }
 }
 
-/// Shows the document without its token, so that a token cannot reach a log.
+/// Leaves out the token and the application data, so that they cannot reach a log.
 impl fmt::Debug for Info {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&Self { access_token: None, ..self.clone() }.encode())
+        f.write_str(&Self { access_token: None, application_data: None, ..self.clone() }.encode())
     }
 }
 
@@ -155,6 +172,16 @@ impl Elements {
     fn bare(&mut self, name: &str, value: &Option<impl Display>) {
         if let Some(value) = value {
             let _ = write!(self.0, "<{name}>{}</{name}>", escape(&value.to_string()));
+        }
+    }
+
+    fn extension(&mut self, name: &str, value: &Option<impl Display>) {
+        if let Some(value) = value {
+            let _ = write!(
+                self.0,
+                "<{name} xmlns=\"{EXTENSION_NAMESPACE}\">{}</{name}>",
+                escape(&value.to_string())
+            );
         }
     }
 

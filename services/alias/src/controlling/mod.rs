@@ -54,6 +54,26 @@ impl Controller {
         self.change_timers.run(&self.stop, repeat).await;
     }
 
+    async fn admission(&self, user: &str, alias: &str, trace: &str) -> Result<AdmitAliasResponse, Status> {
+        let question =
+            AdmitAliasRequest { user: user.into(), alias: alias.into(), traceparent: trace.into() };
+        Ok(self.policy.client().admit_alias(question).await?.into_inner())
+    }
+
+    /// When the alias is full, the holders that the resources no longer allow, who must not keep others out.
+    async fn revoked(&self, alias: &str, max_holders: u32, trace: &str) -> Result<Vec<Holder>, Status> {
+        let (holders, mut revoked) =
+            (self.store.read(&keys::alias::controlled(alias)).await?.holders, Vec::new());
+        if holders.len() >= max_holders as usize {
+            for holder in holders {
+                if self.admission(&holder.user, alias, trace).await?.max_holders == 0 {
+                    revoked.push(holder);
+                }
+            }
+        }
+        Ok(revoked)
+    }
+
     async fn journal(&self, alias: &str) -> Result<(), StoreError> {
         self.store.map_put(&keys::alias::controlled_names(), vec![(alias.into(), ())], None).await?;
         self.store
@@ -92,18 +112,16 @@ impl AliasControlService for Controller {
         let HoldRequest { alias, holder, take_over, traceparent } = request.into_inner();
         let holder = holder.ok_or_else(|| Status::invalid_argument("no holder"))?;
         let span = Span::start("alias.hold", &traceparent);
-        let question = AdmitAliasRequest {
-            user: holder.user.clone(),
-            alias: alias.clone(),
-            traceparent: span.traceparent().into(),
-        };
-        let terms = self.policy.client().admit_alias(question).await?.into_inner();
-        let (holders, outcome) = match terms.max_holders {
-            0 => (None, holders::Outcome::Forbidden),
-            _ => self
-                .change(&alias, |list| holders::hold(list, &holder, terms, take_over))
-                .await
-                .map(|(list, outcome)| (Some(list), outcome))?,
+        let terms = self.admission(&holder.user, &alias, span.traceparent()).await?;
+        let (holders, outcome) = if terms.max_holders == 0 {
+            (None, holders::Outcome::Forbidden)
+        } else {
+            let revoked = self.revoked(&alias, terms.max_holders, span.traceparent()).await?;
+            let hold = |list: &mut Vec<Holder>| {
+                list.retain(|known| !revoked.contains(known));
+                holders::hold(list, &holder, terms, take_over)
+            };
+            self.change(&alias, hold).await.map(|(list, outcome)| (Some(list), outcome))?
         };
         self.activations.get_or_create(&[("outcome", outcome.label())]).inc();
         Ok(Response::new(HoldResponse {

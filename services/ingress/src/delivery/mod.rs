@@ -8,7 +8,9 @@ use std::{
     time::Duration,
 };
 
+use futures::future::Either;
 use mcdata_platform::telemetry::Span;
+use mcdata_proto::Timestamp;
 use mcdata_proto::internal::{Binding, Handover, Letter, Run};
 use outbox::Outbox;
 use parking_lot::Mutex;
@@ -19,6 +21,10 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{Ingress, sip::Rendered};
+
+/// A letter that has been sent is waited for this much longer than its run's patience, so that its answer is
+/// seldom known to this process alone.
+const ANSWER_GRACE: Duration = Duration::from_secs(1);
 
 /// A letter, and what its recipients share of its encoding.
 pub(crate) struct Outgoing {
@@ -57,7 +63,7 @@ impl AsRef<Letter> for Item {
 pub(crate) struct Outboxes(Mutex<HashMap<u64, Outbox<Item>>>);
 
 impl Outboxes {
-    pub(crate) fn sweep(&self, now: Instant) {
+    pub(crate) fn sweep(&self, now: Timestamp) {
         self.0.lock().retain(|_, outbox| {
             outbox.expire(now);
             !outbox.is_idle()
@@ -101,7 +107,8 @@ impl Ingress {
         letters: Vec<Arc<Outgoing>>,
     ) -> impl Future<Output = Vec<Handover>> + use<> {
         let span = Span::start("ingress.deliver", &run.traceparent);
-        let deadline = Instant::now() + Duration::from_millis(run.patience_ms);
+        let start_by = Instant::now() + Duration::from_millis(run.patience_ms);
+        let deadline = if run.abandon { start_by } else { start_by + ANSWER_GRACE };
         let abandoned = run.abandon.then(CancellationToken::new);
         let abandon_at_the_end = abandoned.clone().map(CancellationToken::drop_guard);
         let destination =
@@ -110,7 +117,7 @@ impl Ingress {
         self.with_outbox(destination.binding.attachment, |outbox| {
             for outgoing in letters {
                 let (waiter, answer) = oneshot::channel();
-                outbox.offer(Item { outgoing, destination: destination.clone() }, waiter);
+                outbox.offer(Item { outgoing, destination: destination.clone() }, waiter, start_by);
                 answers.0.push(answer);
             }
         });
@@ -143,7 +150,10 @@ impl Ingress {
             Entry::Vacant(entry) => entry.insert_entry(Outbox::default()),
         };
         change(entry.get_mut());
-        while let Some(item) = entry.get_mut().start_next() {
+        if self.stop.is_cancelled() {
+            entry.get_mut().send_back(|_| true);
+        }
+        while let Some(item) = entry.get_mut().start_next(Instant::now()) {
             self.send(item);
         }
         if entry.get().is_idle() {
@@ -152,7 +162,13 @@ impl Ingress {
     }
 
     fn send(self: &Arc<Self>, Item { outgoing, destination }: Item) {
-        let answer = self.send_by_sip(&outgoing, &destination.user, &destination.binding);
+        let Destination { user, binding, .. } = &*destination;
+        let answer = match outgoing.letter.media_plane() {
+            Some(_) => {
+                Either::Left(Box::pin(self.clone().carry(outgoing.clone(), user.clone(), binding.clone())))
+            }
+            None => Either::Right(self.send_by_sip(&outgoing, user, binding)),
+        };
         let ingress = self.clone();
         tokio::spawn(async move {
             let handover = match &destination.abandoned {
@@ -160,7 +176,7 @@ impl Ingress {
                 None => answer.await,
             };
             ingress.with_outbox(destination.binding.attachment, |outbox| {
-                outbox.finish(&outgoing.letter, handover, Instant::now())
+                outbox.finish(&outgoing.letter, handover)
             });
         });
     }

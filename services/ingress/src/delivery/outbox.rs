@@ -6,11 +6,10 @@
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, VecDeque},
-    time::Duration,
 };
 
 use mcdata_proto::{
-    Rank,
+    Rank, Timestamp,
     internal::{Handover, Letter},
 };
 use tokio::{sync::oneshot, time::Instant};
@@ -19,22 +18,22 @@ use tokio::{sync::oneshot, time::Instant};
 const WINDOW: usize = 16;
 /// Beyond this, ordinary letters are sent back to wait in the mailbox.
 const MAX_WAITING: usize = 8192;
-/// An answer that no one was waiting for is kept this long, for the mailbox to ask again.
-const LATE_ANSWER_LIFETIME: Duration = Duration::from_secs(60);
-const MAX_LATE_ANSWERS: usize = 4 * WINDOW;
+/// An answer that no one was waiting for is kept until its letter expires, for the mailbox to ask again.
+const MAX_LATE_ANSWERS: usize = MAX_WAITING;
 
 pub(super) type Waiter = oneshot::Sender<Handover>;
 
 struct Entry<T> {
     item: T,
     waiter: Waiter,
+    start_by: Instant,
 }
 
 pub(super) struct Outbox<T> {
     waiting: BTreeMap<(Reverse<Rank>, u64), Entry<T>>,
     arrivals: u64,
     unanswered: Vec<Entry<T>>,
-    late_answers: VecDeque<(String, Handover, Instant)>,
+    late_answers: VecDeque<(String, Handover, Timestamp)>,
     /// Nothing starts while this is set.
     pub(super) paused: bool,
 }
@@ -52,9 +51,9 @@ impl<T> Default for Outbox<T> {
 }
 
 impl<T: AsRef<Letter> + Clone> Outbox<T> {
-    /// A letter that is under way, or was answered late, is not sent a second time. One whose waiter gives up
-    /// before it has started is not sent at all.
-    pub(super) fn offer(&mut self, item: T, waiter: Waiter) {
+    /// A letter that is under way, or was answered late, is not sent a second time. One that has not started
+    /// by `start_by`, or whose waiter gives up first, is not sent at all.
+    pub(super) fn offer(&mut self, item: T, waiter: Waiter, start_by: Instant) {
         let (id, rank) = (item.as_ref().delivery_id(), item.as_ref().rank());
         if let Some((_, answer, _)) = self.late_answers.iter().find(|(known, ..)| known == id) {
             let _ = waiter.send(*answer);
@@ -66,24 +65,26 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
             let _ = waiter.send(Handover::Unreachable);
         } else {
             self.arrivals += 1;
-            self.waiting.insert((Reverse(rank), self.arrivals), Entry { item, waiter });
+            self.waiting.insert((Reverse(rank), self.arrivals), Entry { item, waiter, start_by });
         }
     }
 
     /// The next letter to send, which counts as unanswered from now on.
-    pub(super) fn start_next(&mut self) -> Option<T> {
+    pub(super) fn start_next(&mut self, now: Instant) -> Option<T> {
+        let is_wanted = |entry: &Entry<T>| !entry.waiter.is_closed() && now < entry.start_by;
         while !self.paused {
             let may_leave =
-                |(_, entry): &(_, &Entry<T>)| entry.waiter.is_closed() || self.may_start(entry.item.as_ref());
+                |(_, entry): &(_, &Entry<T>)| !is_wanted(entry) || self.may_start(entry.item.as_ref());
             // An urgent letter that has to wait holds up ordinary ones, but no other urgent one.
             let urgent = self.waiting.iter().take_while(|((rank, _), _)| rank.0.is_urgent());
             let place = *urgent.chain(self.waiting.first_key_value()).find(may_leave)?.0;
             let entry = self.waiting.remove(&place)?;
-            if !entry.waiter.is_closed() {
+            if is_wanted(&entry) {
                 let item = entry.item.clone();
                 self.unanswered.push(entry);
                 return Some(item);
             }
+            let _ = entry.waiter.send(Handover::Unspecified);
         }
         None
     }
@@ -94,7 +95,7 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
             && !unanswered().any(|other| other.sender == letter.sender && other.rank() == letter.rank())
     }
 
-    pub(super) fn finish(&mut self, letter: &Letter, handover: Handover, now: Instant) {
+    pub(super) fn finish(&mut self, letter: &Letter, handover: Handover) {
         let is_this = |entry: &mut Entry<T>| entry.item.as_ref().delivery_id() == letter.delivery_id();
         let Some(entry) = self.unanswered.extract_if(.., is_this).next() else { return };
         let unheard = entry.waiter.send(handover).is_err();
@@ -103,21 +104,26 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
                 self.late_answers.push_front((
                     letter.delivery_id().into(),
                     handover,
-                    now + LATE_ANSWER_LIFETIME,
+                    Timestamp(letter.expires_at),
                 ));
                 self.late_answers.truncate(MAX_LATE_ANSWERS);
             }
-            // What is behind this letter must not overtake it.
+            // The sender's later letters must not overtake this one.
             Handover::Unreachable => {
-                for entry in self.waiting.split_off(&(Reverse(letter.rank()), 0)).into_values() {
-                    let _ = entry.waiter.send(Handover::Unreachable);
-                }
+                self.send_back(|other| other.sender == letter.sender && other.rank() == letter.rank())
             }
             _ => {}
         }
     }
 
-    pub(super) fn expire(&mut self, now: Instant) {
+    /// Has the chosen letters that have not started wait in the mailbox.
+    pub(super) fn send_back(&mut self, chosen: impl Fn(&Letter) -> bool) {
+        for (_, entry) in self.waiting.extract_if(.., |_, entry| chosen(entry.item.as_ref())) {
+            let _ = entry.waiter.send(Handover::Unreachable);
+        }
+    }
+
+    pub(super) fn expire(&mut self, now: Timestamp) {
         self.late_answers.retain(|(.., end)| *end > now);
     }
 
@@ -139,17 +145,23 @@ mod tests {
         let urgency =
             if id.starts_with(char::is_uppercase) { Urgency::Emergency } else { Urgency::Unspecified };
         let priority = Some(Priority { urgency: urgency.into(), ..Priority::default() });
-        Arc::new(Letter { id: id.into(), sender: id[..1].to_lowercase(), priority, ..Letter::default() })
+        Arc::new(Letter {
+            id: id.into(),
+            sender: id[..1].to_lowercase(),
+            priority,
+            expires_at: 1000,
+            ..Letter::default()
+        })
     }
 
     fn offer(outbox: &mut Outbox<Arc<Letter>>, id: &str) -> oneshot::Receiver<Handover> {
         let (waiter, answer) = oneshot::channel();
-        outbox.offer(letter(id), waiter);
+        outbox.offer(letter(id), waiter, Instant::now() + std::time::Duration::from_secs(3600));
         answer
     }
 
     fn started(outbox: &mut Outbox<Arc<Letter>>) -> Vec<String> {
-        std::iter::from_fn(|| outbox.start_next()).map(|letter| letter.id.clone()).collect()
+        std::iter::from_fn(|| outbox.start_next(Instant::now())).map(|letter| letter.id.clone()).collect()
     }
 
     #[test]
@@ -159,9 +171,9 @@ mod tests {
         assert_eq!(started(&mut outbox), ["a1", "b1"]);
         let _urgent = ["A1", "A2", "B1"].map(|id| offer(&mut outbox, id));
         assert_eq!(started(&mut outbox), ["A1", "B1"]);
-        outbox.finish(&letter("a1"), Handover::Delivered, Instant::now());
+        outbox.finish(&letter("a1"), Handover::Delivered);
         assert!(started(&mut outbox).is_empty());
-        outbox.finish(&letter("A1"), Handover::Delivered, Instant::now());
+        outbox.finish(&letter("A1"), Handover::Delivered);
         assert_eq!(started(&mut outbox), ["A2", "a2", "c1"]);
     }
 
@@ -175,29 +187,28 @@ mod tests {
     }
 
     #[test]
-    fn nothing_overtakes_a_letter_that_could_not_be_delivered() {
+    fn a_letter_that_could_not_be_delivered_holds_back_its_own_sender_alone() {
         let mut outbox = Outbox::default();
-        let mut answers = ["a1", "a2"].map(|id| offer(&mut outbox, id));
+        let mut answers = ["a1", "a2", "b1"].map(|id| offer(&mut outbox, id));
         started(&mut outbox);
-        outbox.finish(&letter("a1"), Handover::Unreachable, Instant::now());
-        assert_eq!(
-            answers.each_mut().map(|answer| answer.try_recv()),
-            [Ok(Handover::Unreachable), Ok(Handover::Unreachable)]
-        );
-        assert!(outbox.is_idle());
+        outbox.finish(&letter("a1"), Handover::Unreachable);
+        assert_eq!(answers[1].try_recv(), Ok(Handover::Unreachable));
+        assert_eq!(started(&mut outbox), ["b1"]);
     }
 
     #[test]
     fn asking_again_repeats_nothing() {
-        let (mut outbox, now) = (Outbox::default(), Instant::now());
+        let mut outbox = Outbox::default();
         let impatient = ["a1", "a2"].map(|id| offer(&mut outbox, id));
         assert_eq!(started(&mut outbox), ["a1"]);
         drop(impatient);
         drop(offer(&mut outbox, "a1"));
-        outbox.finish(&letter("a1"), Handover::Delivered, now);
+        outbox.finish(&letter("a1"), Handover::Delivered);
         assert_eq!(offer(&mut outbox, "a1").try_recv(), Ok(Handover::Delivered));
         assert!(started(&mut outbox).is_empty());
-        outbox.expire(now + LATE_ANSWER_LIFETIME);
+        outbox.expire(Timestamp(999));
+        assert!(!outbox.is_idle());
+        outbox.expire(Timestamp(1000));
         assert!(outbox.is_idle());
     }
 }

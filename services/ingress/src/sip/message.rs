@@ -32,11 +32,7 @@ impl Ingress {
         // Policy checks the binding, so a cached caller that has gone gets no further.
         let caller = match self.sip.callers.get(origin) {
             Some(caller) => caller,
-            None => {
-                // A log-on may be just ahead.
-                place.wait().await;
-                Box::pin(self.require_caller(exchange)).await?.0
-            }
+            None => Box::pin(self.require_caller(Some(origin))).await?.0,
         };
         let outcome = self.submit(caller, proposal?, place, &exchange.span).await;
         if outcome.as_ref().is_err_and(|denial| denial.reason() == Refusal::NotLoggedOn) {
@@ -45,26 +41,33 @@ impl Ingress {
         Ok(match outcome? {
             Accepted::ForDelivery => Reply::new(Status::ACCEPTED),
             Accepted::Noted => Reply::new(Status::OK),
-            Accepted::Redirected(holder) => redirect(&holder, &exchange.request),
+            Accepted::Redirected(holder) => redirect(&holder, &exchange.request.uri),
         })
     }
 }
 
 /// The resolution response (TS 24.282 9.2.2.4.2 step 5b ii). The new request goes where this one did.
-fn redirect(holder: &str, request: &Request) -> Reply {
+pub(super) fn redirect(holder: &str, uri: &str) -> Reply {
     let info = Info { request_uri: holder.parse().ok(), ..Info::default() };
     Reply::new(Status::MULTIPLE_CHOICES)
-        .header("Contact", format_args!("<{}>", request.uri))
+        .header("Contact", format_args!("<{uri}>"))
         .body(media_type::INFO, info.encode())
 }
 
 pub(super) fn read(request: &Request) -> Result<Proposal, Denial> {
     let (body, info) = read_body(request)?;
-    let indicators =
-        Indicators { emergency: info.emergency, imminent_peril: info.imminent_peril, alert: info.alert };
-    let mut proposal = classify(&body, &info, indicators)?;
+    let mut proposal = classify(&body, &info, indicators_in(&info))?;
     check_service(request, &proposal)?;
+    address(&mut proposal, &body, info)?;
+    Ok(proposal)
+}
 
+fn indicators_in(info: &Info) -> Indicators {
+    Indicators { emergency: info.emergency, imminent_peril: info.imminent_peril, alert: info.alert }
+}
+
+/// Fills in whom a MESSAGE or INVITE is for, and what else its XML parts say.
+pub(super) fn address(proposal: &mut Proposal, body: &Body, info: Info) -> Result<(), Denial> {
     let passed_on = body
         .0
         .iter()
@@ -86,14 +89,20 @@ pub(super) fn read(request: &Request) -> Result<Proposal, Denial> {
     let facts = &mut proposal.facts;
     facts.targets = lists.into_iter().flat_map(|list| list.0).map(Into::into).collect();
     facts.parts_missing |= body.first(media_type::INFO).is_none();
+    facts.indicators = Some(indicators_in(&info));
     facts.set_addressing(match (facts.action(), &info.request_type) {
-        (Action::Message, Some(RequestType::GroupSds)) => Addressing::Group,
-        (Action::Message, Some(RequestType::OneToOneSds)) if info.call_to_alias == Some(true) => {
-            Addressing::Alias
-        }
-        (Action::Message, Some(RequestType::OneToOneSds)) => Addressing::User,
         (Action::Notice, _) if facts.targets.is_empty() => Addressing::Group,
         (Action::Notice, _) => Addressing::User,
+        (Action::Message | Action::OpenTransfer, Some(RequestType::GroupSds))
+        | (Action::OpenConversation, Some(RequestType::GroupSdsSession)) => Addressing::Group,
+        (Action::Message | Action::OpenTransfer, Some(RequestType::OneToOneSds))
+        | (Action::OpenConversation | Action::OpenTunnel, _) => {
+            if info.call_to_alias == Some(true) {
+                Addressing::Alias
+            } else {
+                Addressing::User
+            }
+        }
         _ => Addressing::Unspecified,
     });
     match (facts.addressing(), facts.action()) {
@@ -109,14 +118,13 @@ pub(super) fn read(request: &Request) -> Result<Proposal, Denial> {
     facts.called_alias = text(info.called_alias);
     facts.originated_by = text(info.originated_by);
     facts.requested_priority = info.requested_priority;
-    facts.indicators = Some(indicators);
     let at = Timestamp::now().0;
     facts.location = location.and_then(|report| report.point).map(|point| Location {
         latitude: point.latitude,
         longitude: point.longitude,
         at,
     });
-    Ok(proposal)
+    Ok(())
 }
 
 /// A request says what it is by the parts that it has.
@@ -140,7 +148,7 @@ fn classify(body: &Body, info: &Info, flags: Indicators) -> Result<Proposal, Den
 }
 
 /// TS 24.282 6.3.1.1, 12.2.3 step 2 and 16.2.3.1.
-fn check_service(request: &Request, proposal: &Proposal) -> Result<(), Denial> {
+pub(super) fn check_service(request: &Request, proposal: &Proposal) -> Result<(), Denial> {
     let names = |header, wanted: &[Service]| {
         request.all(header).any(|value| Service::named_in(&value).any(|service| wanted.contains(&service)))
     };
@@ -150,12 +158,15 @@ fn check_service(request: &Request, proposal: &Proposal) -> Result<(), Denial> {
                 .into_iter()
                 .any(|header| names(header, &[Service::Sds]))
         }
-        Action::Report => names("Accept-Contact", &[Service::Sds]),
+        Action::OpenTunnel => names("Accept-Contact", &[Service::IpConnectivity]),
+        Action::Report | Action::OpenTransfer | Action::OpenConversation => {
+            names("Accept-Contact", &[Service::Sds])
+        }
         Action::Notice => names("Accept-Contact", &[Service::Base, Service::Sds, Service::FileDistribution]),
         _ => true,
     })
 }
 
-fn text(value: Option<impl Into<String>>) -> String {
+pub(super) fn text(value: Option<impl Into<String>>) -> String {
     value.map(Into::into).unwrap_or_default()
 }

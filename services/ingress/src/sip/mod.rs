@@ -1,5 +1,6 @@
 //! The SIP door: sorts requests by method, keeps each client's in order, and answers them.
 
+mod call;
 mod log_on;
 mod message;
 mod notify;
@@ -17,7 +18,7 @@ use mcdata_proto::{
     api::{Denial, Refusal},
     internal::{Action, Caller, Capabilities, Urgency},
 };
-use mcdata_sip::{Endpoint, Flow, Incoming, Method, Reply, Request, Responder, Status};
+use mcdata_sip::{Endpoint, Flow, Incoming, Method, Reply, Request, Responder, Status, TimerConfig};
 use mcdata_wire::{media_type, multipart::Body, xml::Info};
 pub(crate) use notify::Occasion;
 use origin::Origin;
@@ -30,11 +31,12 @@ use uuid::Uuid;
 
 use crate::Ingress;
 
-const ALLOW: &str = "REGISTER, PUBLISH, SUBSCRIBE, MESSAGE, OPTIONS";
+const ALLOW: &str = "REGISTER, PUBLISH, SUBSCRIBE, MESSAGE, INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS";
 const EVENTS: &str = "presence, poc-settings";
-const SUPPORTED: [&str; 2] = ["pref", "resource-priority"];
+const SUPPORTED: [&str; 3] = ["pref", "resource-priority", "timer"];
 /// Requests in hand, for ordinary and again for urgent ones. Beyond this they get 503.
 const MAX_IN_HAND: usize = 16_384;
+const FINISH_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 /// Callers beyond this are looked up in the store again.
 const MAX_CACHED_CALLERS: usize = 200_000;
 const MAX_REMEMBERED_REGISTRATIONS: usize = 50_000;
@@ -42,6 +44,8 @@ const MAX_REMEMBERED_REGISTRATIONS: usize = 50_000;
 /// Of one client's requests, those in the same line take effect in the order they arrived.
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Line {
+    /// Log-ons and publications. Every request waits for the earlier ones of these.
+    Control,
     Ordinary,
     Urgent,
     /// Reports on one message.
@@ -52,6 +56,7 @@ type Place = Turn<(Option<Origin>, Line)>;
 
 pub(crate) struct Door {
     endpoint: Endpoint,
+    timers: TimerConfig,
     callers: Cache<Origin, Caller>,
     /// What a client declared in a REGISTER without a token, for when it logs on by PUBLISH.
     registrations: Cache<Origin, Capabilities>,
@@ -64,10 +69,11 @@ pub(crate) struct Door {
 }
 
 impl Door {
-    pub(crate) fn new(config: mcdata_sip::Config) -> (Self, mpsc::Receiver<Incoming>) {
+    pub(crate) fn new(config: mcdata_sip::Config, timers: TimerConfig) -> (Self, mpsc::Receiver<Incoming>) {
         let (endpoint, requests) = Endpoint::new(config);
         let door = Self {
             endpoint,
+            timers,
             callers: Cache::new(MAX_CACHED_CALLERS),
             registrations: Cache::new(MAX_REMEMBERED_REGISTRATIONS),
             lines: Turnstile::default(),
@@ -85,15 +91,20 @@ impl Door {
         })
     }
 
+    /// Runs something that is waited for when the process stops.
+    pub(crate) fn track(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.in_hand.spawn(work);
+    }
+
     pub(crate) fn connection_count(&self) -> usize {
         self.endpoint.connection_count()
     }
 
-    /// Resolves when every request taken before `stop` has been answered.
+    /// Resolves when every request taken before `stop` has been answered, and every call has ended.
     pub(crate) async fn finish_after(&self, stop: &CancellationToken) {
         stop.cancelled().await;
         self.in_hand.close();
-        self.in_hand.wait().await;
+        let _ = tokio::time::timeout(FINISH_TIMEOUT, self.in_hand.wait()).await;
     }
 
     pub(crate) async fn close(&self) {
@@ -121,7 +132,7 @@ impl Exchange {
 }
 
 /// The parts of a request's body, and its mcdata-info, which is empty if there is none.
-fn read_body(request: &Request) -> Result<(Body, Info), Denial> {
+fn read_body(request: &mcdata_sip::Fields) -> Result<(Body, Info), Denial> {
     let body = Body::parse(request.header("Content-Type").as_deref(), &request.body).map_err(malformed)?;
     let info = body.first(media_type::INFO).map(|xml| Info::parse(xml)).transpose().map_err(xml_fault)?;
     Ok((body, info.unwrap_or_default()))
@@ -140,9 +151,6 @@ impl Ingress {
 
     /// Runs for each request in the order of arrival, which is what gives it its place in line.
     fn admit(self: &Arc<Self>, Incoming { request, flow, responder }: Incoming, stopping: bool) {
-        if request.method == Method::Ack {
-            return;
-        }
         let stateless = if stopping {
             Some(Err(Refusal::Unavailable.because("this server is stopping")))
         } else {
@@ -165,13 +173,24 @@ impl Ingress {
             return self.respond(request.method, responder, &flow, Err(busy), &Span::default());
         };
         let origin = Origin::of(&request, &flow);
-        let place = self.sip.lines.enter((origin.clone(), line));
+        let [control, place] = [Line::Control, line].map(|line| self.sip.lines.enter((origin.clone(), line)));
         let span = Span::start("ingress.request", "");
         span.set("sip.method", request.method.into());
+        if request.method == Method::Invite {
+            return self.sip.track(self.clone().on_invite(
+                Incoming { request, flow, responder },
+                origin,
+                place,
+                span,
+                permit,
+            ));
+        }
         let mut exchange =
             Exchange { request, flow, origin, tag: responder.tag().into(), span, until_answered: Vec::new() };
         let ingress = self.clone();
         self.sip.in_hand.spawn(async move {
+            control.wait().await;
+            let _in_control = proposal.is_none().then_some(control);
             let outcome = ingress.handle(&mut exchange, proposal, place).await;
             ingress.respond(exchange.request.method, responder, &exchange.flow, outcome, &exchange.span);
             drop((exchange, permit));
@@ -206,18 +225,26 @@ impl Ingress {
         outcome: Result<Reply, Denial>,
         span: &Span,
     ) {
-        let reply = outcome.unwrap_or_else(|denial| {
-            let reason = denial.reason().label();
-            self.metrics.refusals.get_or_create(&[("reason", reason)]).inc();
-            span.fail(reason);
-            tracing::debug!(trace_id = span.trace_id(), peer = %flow.id().remote, %method, reason, detail = denial.detail, "refused");
-            let host = self.identity.load().as_ref().map_or_else(|| flow.local_address().to_string(), |identity| identity.domain.clone());
-            refusal::reply(&denial, &host)
-        });
-        let class =
-            ["1xx", "2xx", "3xx", "4xx", "5xx", "6xx"][usize::from(reply.status.0 / 100).clamp(1, 6) - 1];
-        self.metrics.sip_requests.get_or_create(&[("method", method.into()), ("status", class)]).inc();
+        let reply = outcome.unwrap_or_else(|denial| self.refuse(&denial, flow, span));
+        self.count_request(method, reply.status);
         responder.send(&reply);
+    }
+
+    fn refuse(&self, denial: &Denial, flow: &Flow, span: &Span) -> Reply {
+        self.note_refusal(denial, span);
+        refusal::reply(denial, &self.warning_host(flow))
+    }
+
+    fn warning_host(&self, flow: &Flow) -> String {
+        self.identity
+            .load()
+            .as_ref()
+            .map_or_else(|| flow.local_address().to_string(), |identity| identity.domain.clone())
+    }
+
+    fn count_request(&self, method: Method, status: Status) {
+        let class = ["1xx", "2xx", "3xx", "4xx", "5xx", "6xx"][usize::from(status.0 / 100).clamp(1, 6) - 1];
+        self.metrics.sip_requests.get_or_create(&[("method", method.into()), ("status", class)]).inc();
     }
 }
 
@@ -228,16 +255,18 @@ fn answer_at_once(request: &Request) -> Option<Reply> {
     unsupported.retain(|option| !SUPPORTED.contains(&option.as_str()));
     match request.method {
         Method::Unknown => Some(with_allow(Status::NOT_IMPLEMENTED)),
-        Method::Cancel | Method::Bye | Method::Notify => Some(Reply::new(Status::DOES_NOT_EXIST)),
-        Method::Ack | Method::Info | Method::Invite | Method::Prack | Method::Refer | Method::Update => {
-            Some(with_allow(Status::METHOD_NOT_ALLOWED))
+        // What belongs to a dialog that exists has gone to that dialog.
+        Method::Ack | Method::Cancel | Method::Bye | Method::Notify | Method::Info | Method::Update => {
+            Some(Reply::new(Status::DOES_NOT_EXIST))
         }
+        Method::Invite if request.to.tag.is_some() => Some(Reply::new(Status::DOES_NOT_EXIST)),
+        Method::Prack | Method::Refer => Some(with_allow(Status::METHOD_NOT_ALLOWED)),
         _ if !unsupported.is_empty() => {
             Some(Reply::new(Status::BAD_EXTENSION).header("Unsupported", unsupported.join(", ")))
         }
         Method::Options => Some(
             with_allow(Status::OK).header("Allow-Events", EVENTS).header("Supported", SUPPORTED.join(", ")),
         ),
-        Method::Register | Method::Publish | Method::Subscribe | Method::Message => None,
+        Method::Register | Method::Publish | Method::Subscribe | Method::Message | Method::Invite => None,
     }
 }

@@ -9,7 +9,6 @@ use mcdata_proto::{
 use mcdata_sip::{Flow, FlowId, Method, Request};
 use mcdata_wire::Identity;
 
-use super::Exchange;
 use crate::Ingress;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -75,8 +74,7 @@ impl Ingress {
         Ok(Some((caller, binding)))
     }
 
-    pub(super) async fn require_caller(&self, exchange: &Exchange) -> Result<(Caller, Binding), Denial> {
-        let origin = exchange.origin.as_ref().ok_or(Refusal::NotLoggedOn)?;
-        Ok(self.find_caller(origin).await?.ok_or(Refusal::NotLoggedOn)?)
+    pub(super) async fn require_caller(&self, origin: Option<&Origin>) -> Result<(Caller, Binding), Denial> {
+        Ok(self.find_caller(origin.ok_or(Refusal::NotLoggedOn)?).await?.ok_or(Refusal::NotLoggedOn)?)
     }
 }

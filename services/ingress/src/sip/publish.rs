@@ -62,7 +62,7 @@ impl Ingress {
         let (body, info) = read_body(&exchange.request)?;
         let presence =
             body.first(media_type::PIDF).map(|xml| Presence::parse(xml)).transpose().map_err(xml_fault)?;
-        let (caller, binding) = self.require_caller(exchange).await?;
+        let (caller, binding) = self.require_caller(exchange.origin.as_ref()).await?;
         let Some(expires @ (0 | FOREVER)) = exchange.request.expires() else {
             return Ok(Reply::new(Status::INTERVAL_TOO_BRIEF).header("Min-Expires", FOREVER));
         };

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use mcdata_proto::internal::{Binding, Handover, Letter, NoticeKind, letter::Content};
-use mcdata_sip::{Dialog, Draft, Headers, Method, Status, random_token};
+use mcdata_sip::{Dialog, Draft, Headers, Method, random_token};
 use mcdata_wire::{
     Service, media_type,
     multipart::{self, Part},
@@ -36,30 +36,17 @@ impl Ingress {
         let transaction = start();
         async move {
             let Some(transaction) = transaction else { return Handover::Unreachable };
-            transaction.await.map_or(Handover::Unreachable, |response| handover(response.status))
+            transaction
+                .await
+                .map_or(Handover::Unreachable, |response| Handover::of_status(response.status.0.into()))
         }
-    }
-}
-
-fn handover(status: Status) -> Handover {
-    match status.0 {
-        200..300 => Handover::Delivered,
-        // Not now, rather than not at all. 430 is a failed flow (RFC 5626).
-        408 | 430 | 480 | 500 | 502..=504 => Handover::Unreachable,
-        _ => Handover::Refused,
     }
 }
 
 impl Rendered {
     fn new(letter: &Letter, psi: &str) -> Self {
         let service = if letter.notice().is_some() { Service::Base } else { Service::Sds };
-        let mut headers = Headers::default();
-        headers.add("P-Asserted-Identity", format_args!("<{psi}>"));
-        headers.add("P-Asserted-Service", service.icsi());
-        service.accept_contact().iter().for_each(|value| headers.add("Accept-Contact", value));
-        if let Some(priority) = &letter.priority {
-            headers.add("Resource-Priority", &priority.resource_priority);
-        }
+        let mut headers = headers(letter, service, psi);
         let (info_start, info_end) = info(letter).encode_around_recipient();
         let parts = other_parts(letter);
         if parts.is_empty() {
@@ -89,7 +76,19 @@ impl Rendered {
     }
 }
 
-fn info(letter: &Letter) -> Info {
+/// What every request that the server starts says about itself.
+pub(super) fn headers(letter: &Letter, service: Service, psi: &str) -> Headers {
+    let mut headers = Headers::default();
+    headers.add("P-Asserted-Identity", format_args!("<{psi}>"));
+    headers.add("P-Asserted-Service", service.icsi());
+    service.accept_contact().iter().for_each(|value| headers.add("Accept-Contact", value));
+    if let Some(priority) = &letter.priority {
+        headers.add("Resource-Priority", &priority.resource_priority);
+    }
+    headers
+}
+
+pub(super) fn info(letter: &Letter) -> Info {
     let flags = letter.indicators();
     let mut info = Info {
         calling_user: letter.sender.parse().ok(),
@@ -121,7 +120,7 @@ fn info(letter: &Letter) -> Info {
     info
 }
 
-fn other_parts(letter: &Letter) -> Vec<Part> {
+pub(super) fn other_parts(letter: &Letter) -> Vec<Part> {
     let signalling = |bytes: &Bytes| Part::new(media_type::SIGNALLING, bytes.clone());
     let mut parts = match &letter.content {
         Some(Content::Sds(sds)) => {

@@ -34,7 +34,7 @@ impl Ingress {
         let (body, info) = read_body(&exchange.request)?;
         let only_client =
             body.first(media_type::FILTER).map(|xml| filtered_client(xml)).transpose().map_err(xml_fault)?;
-        let (caller, binding) = self.require_caller(exchange).await?;
+        let (caller, binding) = self.require_caller(exchange.origin.as_ref()).await?;
         check_is_own(&info, &caller)?;
         if !accepts_pidf(&exchange.request) {
             return Ok(Reply::new(Status::NOT_ACCEPTABLE).header("Accept", media_type::PIDF));

@@ -11,9 +11,9 @@ use std::time::Duration;
 
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{Action, Addressing, Caller, Grant, Indicators, Submission, Terms, verdict::Outcome},
+    internal::{Action, Addressing, Caller, Grant, Holder, Indicators, Submission, Terms, verdict::Outcome},
 };
-use mcdata_resources::{Resources, UserProfile};
+use mcdata_resources::{Pattern, Resources, UserProfile};
 
 use crate::State;
 
@@ -93,9 +93,15 @@ impl<'a> Case<'a> {
         Refusal::BodiesMissing.unless(!self.request.parts_missing)
     }
 
+    /// Those who have the alias and may still have it, as the resources may have changed since.
+    fn holders_of(&self, alias: &str) -> impl Iterator<Item = &'a Holder> + use<'a> {
+        let allowed = self.resources.alias(alias).map_or(&[][..], |alias| &alias.users);
+        self.state.holders_of(alias).iter().filter(|holder| Pattern::any_matches(allowed, &holder.user))
+    }
+
     /// `alias` if `user` has it active, and otherwise nothing.
     fn alias_if_held(&self, alias: &str, user: &str) -> String {
-        let mut holders = self.state.holders_of(alias).iter();
+        let mut holders = self.holders_of(alias);
         let is_held = holders.any(|holder| holder.user == user && self.state.binding_of(holder).is_some());
         if is_held { alias.into() } else { String::new() }
     }
@@ -122,7 +128,7 @@ impl<'a> Case<'a> {
         };
         Grant {
             sender_alias: self.sender_alias(),
-            priority: Some(self.priority()),
+            priority: Some(self.priority(self.request.claimed_urgency())),
             indicators: Some(indicators),
             terms: Some(terms),
             organisation: self

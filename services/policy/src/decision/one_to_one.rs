@@ -111,8 +111,8 @@ impl<'a> Case<'a> {
 
     fn resolve_alias(&mut self, alias: &str, grant: Grant) -> Result<Outcome, Denial> {
         let resolution = self.resources.alias(alias).ok_or(Refusal::CalledPartyUnknown)?.resolution;
-        let mut recipients = Vec::new();
-        for holder in self.state.holders_of(alias).iter().filter(|holder| holder.user != self.sender.user) {
+        let (sender, mut recipients) = (self.sender, Vec::new());
+        for holder in self.holders_of(alias).filter(|holder| holder.user != sender.user) {
             let eligible = match self.state.binding_of(holder) {
                 Some(binding) if self.is_capable(binding) => self.check_may_receive(&holder.user),
                 _ => Err(incapable()),

@@ -43,11 +43,11 @@ impl Case<'_> {
         self.profile.has(Right::EmergencyAlert) && group.is_none_or(|group| group.spec.allow_alerts)
     }
 
-    pub(super) fn priority(&self) -> Priority {
+    pub(super) fn priority(&self, urgency: Urgency) -> Priority {
         let ceiling = self.profile.max_priority.unwrap_or(self.profile.priority);
         let requested = self.request.requested_priority.and_then(|level| u8::try_from(level).ok());
         let level = requested.filter(|level| *level <= ceiling).unwrap_or(self.profile.priority);
-        let (urgency, values) = (self.request.claimed_urgency(), &self.resources.service.resource_priority);
+        let values = &self.resources.service.resource_priority;
         let value = match urgency {
             Urgency::Emergency => values.emergency,
             Urgency::ImminentPeril => values.imminent_peril,

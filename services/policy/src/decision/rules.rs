@@ -86,8 +86,7 @@ impl Case<'_> {
         let has = |right: &Right| self.resources.profile(user).is_some_and(|profile| profile.has(*right));
         let is_affiliated =
             |group: &Identity| !self.state.affiliated_clients(group.as_str(), user).is_empty();
-        let holds =
-            |alias: &Identity| self.state.holders_of(alias.as_str()).iter().any(|holder| holder.user == user);
+        let holds = |alias: &Identity| self.holders_of(alias.as_str()).any(|holder| holder.user == user);
         any_of(&party.users, |pattern| pattern.matches(user))
             && !Pattern::any_matches(&party.except_users, user)
             && any_of(&party.with_rights, has)

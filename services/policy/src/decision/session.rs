@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{Action, Grant, Indicators, SessionTerms, TunnelLimits, verdict::Outcome},
+    internal::{Action, Grant, Indicators, SessionTerms, TunnelLimits, Urgency, verdict::Outcome},
 };
 use mcdata_resources::Right;
 
@@ -17,6 +17,7 @@ impl Case<'_> {
         let mut terms = SessionTerms {
             invite_timeout_ms: self.resources.service.invite_timeout.as_millis() as u64,
             max_payload_bytes: max_payload_bytes.into(),
+            ordinary_priority: Some(self.priority(Urgency::Unspecified)),
             ..SessionTerms::default()
         };
         match self.request.action() {
@@ -29,7 +30,7 @@ impl Case<'_> {
                     .map(|user| (user.clone(), self.tunnel_limits(user)))
                     .collect()
             }
-            Action::OpenConversation | Action::Transfer => {}
+            Action::OpenConversation => {}
             _ => return Outcome::Grant(grant),
         }
         Outcome::Grant(Grant { session: Some(terms), ..grant })

@@ -1,0 +1,114 @@
+//! The flags of the media plane.
+
+use std::{
+    fs,
+    net::{IpAddr, SocketAddr},
+    ops::RangeInclusive,
+    path::PathBuf,
+};
+
+use anyhow::{Context, ensure};
+use ipnet::IpNet;
+use mcdata_media::{AddressRule, Config, Tls};
+use mcdata_platform::rpc::Address;
+
+const DEFAULT_TUNNEL_PORTS: RangeInclusive<u16> = 20_000..=20_003;
+const MAX_TUNNEL_PORTS: usize = 256;
+
+#[derive(clap::Args)]
+pub(super) struct MediaArgs {
+    /// MSRP over TCP
+    #[arg(
+        long,
+        env = "MCDATA_MSRP",
+        value_name = "ADDR",
+        default_value = "127.0.0.1:2855",
+        help_heading = "Media"
+    )]
+    msrp: SocketAddr,
+    /// MSRP over TLS
+    #[arg(long, env = "MCDATA_MSRPS", value_name = "ADDR", requires_all = ["tls_cert", "tls_key"], help_heading = "Media")]
+    msrps: Option<SocketAddr>,
+    /// The certificate chain for --msrps, in PEM
+    #[arg(long, env = "MCDATA_TLS_CERT", value_name = "FILE", help_heading = "Media")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key, in PEM
+    #[arg(long, env = "MCDATA_TLS_KEY", value_name = "FILE", help_heading = "Media")]
+    tls_key: Option<PathBuf>,
+    /// Authorities that vouch for a client which is connected to and gives no fingerprint, in PEM
+    #[arg(long, env = "MCDATA_TLS_CA", value_name = "FILE", help_heading = "Media")]
+    tls_ca: Option<PathBuf>,
+    /// The address to give in SDP [default: that of --msrp]
+    #[arg(long, env = "MCDATA_MEDIA_ADVERTISE", value_name = "IP", help_heading = "Media")]
+    media_advertise: Option<IpAddr>,
+    /// UDP ports for tunnels, on the address of --msrp [default: 20000-20003 for serve, any free for dev]
+    #[arg(long, env = "MCDATA_TUNNEL_PORTS", value_name = "FIRST-LAST", value_parser = port_range, help_heading = "Media")]
+    tunnel_ports: Option<RangeInclusive<u16>>,
+    /// Connect and send media only to these networks [default: all but link-local, and loopback only in dev]
+    #[arg(
+        long,
+        env = "MCDATA_MEDIA_ALLOW",
+        value_name = "CIDR",
+        value_delimiter = ',',
+        help_heading = "Media"
+    )]
+    media_allow: Vec<IpNet>,
+    /// Never connect or send media to these networks
+    #[arg(
+        long,
+        env = "MCDATA_MEDIA_DENY",
+        value_name = "CIDR",
+        value_delimiter = ',',
+        help_heading = "Media"
+    )]
+    media_deny: Vec<IpNet>,
+}
+
+impl MediaArgs {
+    pub(super) fn config(
+        &self,
+        advertise: String,
+        [policy, ingress, disposition]: [Address; 3],
+        is_development: bool,
+    ) -> anyhow::Result<Config> {
+        let media_address = self.media_advertise.unwrap_or(self.msrp.ip());
+        ensure!(
+            !media_address.is_unspecified(),
+            "with --msrp {}, give --media-advertise, the address to put in SDP",
+            self.msrp
+        );
+        Ok(Config {
+            advertise,
+            msrp: self.msrp,
+            msrps: self.msrps.map(|address| self.tls().map(|tls| (address, tls))).transpose()?,
+            media_address,
+            tunnel_ports: self.tunnel_ports.clone().or((!is_development).then_some(DEFAULT_TUNNEL_PORTS)),
+            allowed: AddressRule {
+                allow: self.media_allow.clone(),
+                deny: self.media_deny.clone(),
+                loopback: is_development,
+            },
+            policy,
+            disposition,
+            ingress,
+        })
+    }
+
+    fn tls(&self) -> anyhow::Result<Tls> {
+        let read = |file: &Option<PathBuf>| {
+            file.as_ref().map_or(Ok(Vec::new()), |file| {
+                fs::read(file).with_context(|| format!("cannot read {}", file.display()))
+            })
+        };
+        Tls::new(&read(&self.tls_cert)?, &read(&self.tls_key)?, &read(&self.tls_ca)?)
+            .context("--tls-cert, --tls-key or --tls-ca cannot be used")
+    }
+}
+
+fn port_range(text: &str) -> Result<RangeInclusive<u16>, String> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = first.parse().ok().zip(last.parse().ok()).map(|(first, last)| first..=last);
+    let is_sound =
+        |range: &RangeInclusive<u16>| *range.start() > 0 && (1..=MAX_TUNNEL_PORTS).contains(&range.len());
+    range.filter(is_sound).ok_or(format!("expected from 1 to {MAX_TUNNEL_PORTS} ports, such as 20000-20003"))
+}

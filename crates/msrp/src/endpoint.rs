@@ -1,0 +1,97 @@
+//! The listeners of one MSRP entity, and the sessions that connections can bind to.
+
+use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
+
+use mcdata_wire::msrp::Uri;
+use parking_lot::Mutex;
+use tokio::{
+    net::{TcpListener, TcpStream},
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::{
+    Channel, Tls,
+    channel::Session,
+    connection::{self, BIND_TIMEOUT},
+    random_id,
+};
+
+const MAX_CONNECTIONS: usize = 50_000;
+
+pub(crate) struct Shared {
+    /// By session ID, which is unguessable.
+    pub(crate) sessions: Mutex<HashMap<String, Arc<Session>>>,
+    pub(crate) room: Arc<Semaphore>,
+    stop: CancellationToken,
+}
+
+/// Dropping it closes its listeners. Sessions go on.
+pub struct Endpoint {
+    shared: Arc<Shared>,
+    _stop: DropGuard,
+}
+
+impl Default for Endpoint {
+    fn default() -> Self {
+        let stop = CancellationToken::new();
+        let shared = Shared {
+            sessions: Mutex::default(),
+            room: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            stop: stop.clone(),
+        };
+        Self { shared: Arc::new(shared), _stop: stop.drop_guard() }
+    }
+}
+
+impl Endpoint {
+    /// Returns the address that is bound.
+    pub fn listen(&self, address: SocketAddr, tls: Option<Tls>) -> io::Result<SocketAddr> {
+        let socket = if address.is_ipv4() {
+            tokio::net::TcpSocket::new_v4()
+        } else {
+            tokio::net::TcpSocket::new_v6()
+        }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        let listener = socket.listen(4096)?;
+        let bound = listener.local_addr()?;
+        tokio::spawn(accept(listener, tls, self.shared.clone()));
+        Ok(bound)
+    }
+
+    /// A session at `address`, whose messages may be up to `max_bytes` long.
+    pub fn open(&self, address: SocketAddr, tls: bool, max_bytes: usize) -> Channel {
+        Channel::new(self.shared.clone(), Uri::new(address, tls, random_id()), max_bytes)
+    }
+
+    pub fn connection_count(&self) -> usize {
+        MAX_CONNECTIONS - self.shared.room.available_permits()
+    }
+}
+
+async fn accept(listener: TcpListener, tls: Option<Tls>, shared: Arc<Shared>) {
+    while let Some(accepted) = shared.stop.run_until_cancelled(listener.accept()).await {
+        match accepted {
+            Ok((stream, _)) => drop(tokio::spawn(welcome(stream, tls.clone(), shared.clone()))),
+            Err(error) => {
+                // Most likely out of file descriptors, which an immediate retry does not cure.
+                tracing::warn!(%error, "could not accept an MSRP connection");
+                sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+}
+
+async fn welcome(stream: TcpStream, tls: Option<Tls>, shared: Arc<Shared>) -> io::Result<()> {
+    let permit = shared.room.clone().try_acquire_owned().map_err(io::Error::other)?;
+    stream.set_nodelay(true)?;
+    match tls {
+        Some(tls) => {
+            connection::start(timeout(BIND_TIMEOUT, tls.accept(stream)).await??, true, shared, permit, None)
+        }
+        None => connection::start(stream, false, shared, permit, None),
+    }
+    Ok(())
+}

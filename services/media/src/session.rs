@@ -1,0 +1,182 @@
+//! What sessions of every kind have in common: how one starts, and the list of those that are running.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use mcdata_platform::{Outage, keys, rpc::Line, telemetry::Span};
+use mcdata_proto::{
+    Proposal, Timestamp,
+    api::{Denial, Refusal},
+    internal::{
+        Acceptance, Call, Grant, Hangup, Heartbeat, Letter, MediaEnd, Particulars, SessionKind,
+        SessionSummary, SessionTerms, Submission, answer, signal::Kind, verdict::Outcome,
+    },
+};
+use parking_lot::Mutex;
+use tokio::{
+    sync::SetOnce,
+    time::{interval, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Media, leg::Leg};
+
+const MAX_SESSIONS: usize = 20_000;
+const FIRST_SIGNAL_TIMEOUT: Duration = Duration::from_secs(5);
+const HEARTBEAT_LIFETIME: Duration = Duration::from_secs(3600);
+
+pub(crate) struct Session {
+    pub(crate) id: String,
+    pub(crate) kind: SessionKind,
+    /// The facts of the request that opened it.
+    pub(crate) opening: Submission,
+    pub(crate) grant: Grant,
+    pub(crate) terms: SessionTerms,
+    /// Who is calling, for those who are invited.
+    pub(crate) about: Letter,
+    pub(crate) particulars: Particulars,
+    pub(crate) span: Span,
+    /// Set when an operator or a shutdown ends it.
+    ended: SetOnce<Hangup>,
+}
+
+impl Session {
+    pub(crate) async fn ended(&self) -> Hangup {
+        self.ended.wait().await.clone()
+    }
+
+    /// What the caller is told of the first callee to accept.
+    pub(crate) fn acceptance(&self, media: MediaEnd, callee: Acceptance) -> Kind {
+        let was_refused_alert =
+            self.opening.indicators.unwrap_or_default().alert() && !self.about.indicators().alert();
+        let correction = self.about.indicators.filter(|_| was_refused_alert);
+        Kind::answer(Acceptance { media: Some(media), session_id: self.id.clone(), correction, ..callee })
+    }
+}
+
+/// `None` once the process is stopping.
+pub(crate) struct Sessions(Mutex<Option<HashMap<String, Arc<Session>>>>);
+
+impl Default for Sessions {
+    fn default() -> Self {
+        Self(Some(HashMap::new()).into())
+    }
+}
+
+impl Sessions {
+    pub(crate) fn list(&self) -> Vec<SessionSummary> {
+        let summary = |session: &Arc<Session>| SessionSummary {
+            id: session.id.clone(),
+            kind: session.kind.into(),
+            initiator: session.about.sender.clone(),
+            target: session
+                .opening
+                .targets
+                .first()
+                .filter(|_| session.opening.group.is_empty())
+                .unwrap_or(&session.opening.group)
+                .clone(),
+            started_at: session.about.accepted_at,
+        };
+        self.0.lock().iter().flat_map(HashMap::values).map(summary).collect()
+    }
+
+    pub(crate) fn end(&self, id: &str) -> bool {
+        let session = self.0.lock().as_ref().and_then(|running| running.get(id).cloned());
+        session.map(|session| session.ended.set(Hangup::new(403, "released by an operator"))).is_some()
+    }
+}
+
+/// Keeps a session on the list and in the metrics.
+struct Listed<'a>(&'a Media, Arc<Session>);
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        self.0.sessions.0.lock().iter_mut().for_each(|running| drop(running.remove(&self.1.id)));
+        self.0.metrics.sessions.get_or_create(&[("kind", self.1.kind.label())]).dec();
+    }
+}
+
+impl Media {
+    /// Runs one session from its caller's first signal to its end.
+    pub(crate) async fn open(self: Arc<Self>, mut line: Line) {
+        let Ok(Some(Kind::Call(mut call))) = timeout(FIRST_SIGNAL_TIMEOUT, line.next()).await else { return };
+        let leg =
+            Leg::new(line, call.facts.as_ref().and_then(|facts| facts.caller.clone()).unwrap_or_default());
+        let offer = call.media.take().unwrap_or_default();
+        let listed = match self.admit(call).await {
+            Ok(listed) => listed,
+            Err(answer) => return leg.send(Kind::answer(answer)).await,
+        };
+        let session = listed.1.clone();
+        match session.kind {
+            SessionKind::Standalone => self.transfer(session, leg, offer).await,
+            SessionKind::Conversation => self.converse(session, leg, offer).await,
+            SessionKind::Tunnel | SessionKind::Unspecified => self.tunnel(&session, leg, offer).await,
+        }
+    }
+
+    async fn admit(&self, call: Call) -> Result<Listed<'_>, Box<answer::Outcome>> {
+        let refuse = |denial: Denial| Box::new(denial.into());
+        let (kind, mut opening) = (call.kind(), call.facts.unwrap_or_default());
+        let span = Span::start("media.session", &opening.traceparent);
+        opening.traceparent = span.traceparent().into();
+        let mut grant = match self
+            .policy
+            .decide(opening.clone())
+            .await
+            .map_err(|status| refuse(Outage::from(status).into()))?
+        {
+            Outcome::Grant(grant) => grant,
+            Outcome::Denial(denial) => return Err(refuse(denial)),
+            Outcome::Redirect(holder) => return Err(answer::Outcome::Redirect(holder).into()),
+        };
+        let mut request = Proposal::bare(opening.action()).within(&opening, opening.action());
+        request.attachments = call.attachments;
+        let session = Arc::new(Session {
+            id: uuid::Uuid::new_v4().simple().to_string(),
+            kind,
+            about: request.into_letter(&grant, Timestamp::now()),
+            terms: grant.session.take().unwrap_or_default(),
+            particulars: call.particulars.unwrap_or_default(),
+            opening,
+            grant,
+            span,
+            ended: SetOnce::new(),
+        });
+        let mut sessions = self.sessions.0.lock();
+        let running = sessions.as_mut().filter(|running| running.len() < MAX_SESSIONS);
+        running
+            .ok_or_else(|| refuse(Refusal::Unavailable.because("this server takes no more sessions")))?
+            .insert(session.id.clone(), session.clone());
+        self.metrics.sessions.get_or_create(&[("kind", kind.label())]).inc();
+        self.metrics.sessions_started.get_or_create(&[("kind", kind.label())]).inc();
+        Ok(Listed(self, session))
+    }
+
+    /// Until `stop`, says that this process is there. Then ends its sessions.
+    pub(crate) async fn keep_house(&self, stop: &CancellationToken) {
+        let (processes, mut each_second) = (keys::media::processes(), interval(Duration::from_secs(1)));
+        let beat = async {
+            loop {
+                each_second.tick().await;
+                self.metrics.msrp_connections.set(self.plane.connection_count() as i64);
+                // A failure shows in the store's readiness check.
+                let _ = self
+                    .store
+                    .map_put(
+                        &processes,
+                        vec![(self.address.clone(), Heartbeat { at: Timestamp::now().0 })],
+                        Some(HEARTBEAT_LIFETIME),
+                    )
+                    .await;
+            }
+        };
+        stop.run_until_cancelled(beat).await;
+        let running = self.sessions.0.lock().take();
+        running
+            .into_iter()
+            .flat_map(HashMap::into_values)
+            .for_each(|session| drop(session.ended.set(Hangup::new(503, "the server is stopping"))));
+        let _ = self.store.map_remove(&processes, std::slice::from_ref(&self.address)).await;
+    }
+}

@@ -1,0 +1,275 @@
+//! Standalone short data on the media plane (TS 24.282 9.2.3), from the sender's side.
+//!
+//! Recipients get the bytes as they arrive, but for the last chunk. The whole message goes on the bus like any
+//! other, before the sender's last 200. Fanout then has each recipient's last chunk sent, or, where a leg has
+//! failed, a new invitation. So order, duplicates, mailboxes and history work as on the signalling plane.
+
+mod carry;
+mod receiver;
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use mcdata_msrp::Event;
+use mcdata_proto::{
+    Proposal, Timestamp,
+    api::{Denial, Refusal},
+    internal::{Acceptance, Action, Caller, Hangup, MediaEnd, MediaPlane, Rejection, signal::Kind},
+};
+pub(crate) use receiver::Receivers;
+use tokio::{
+    sync::{mpsc, watch},
+    task::JoinSet,
+    time::timeout,
+};
+
+use crate::{
+    Media,
+    content::{Arrival, Inlet, Speech, Whole},
+    leg::Leg,
+    ringing::{more_telling, unreachable},
+    session::Session,
+};
+
+/// How long the sender may be silent, and how long it may stay once it has finished.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(600);
+/// A BYE may overtake the last chunk, which travels on another connection.
+const LAST_CHUNK_GRACE: Duration = Duration::from_secs(1);
+
+pub(super) fn succeeded() -> Hangup {
+    Hangup::new(200, "transmission succeeded")
+}
+
+pub(super) fn failed() -> Hangup {
+    Hangup::new(480, "transmission failed")
+}
+
+/// What has come of the message. It is held once, however many recipients read it at their own pace.
+#[derive(Default)]
+struct Progress {
+    /// The MSRP message that `bytes` are the start of.
+    head: Option<Head>,
+    bytes: Vec<u8>,
+    /// `Some(None)` when nothing will be delivered.
+    outcome: Option<Option<Arc<Accepted>>>,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+struct Head {
+    id: String,
+    content_type: String,
+    total: Option<usize>,
+}
+
+struct Accepted {
+    speech: Speech,
+    as_sent: Option<(String, Bytes)>,
+    users: HashSet<String>,
+}
+
+/// What a sender and its recipients share.
+struct Transfer {
+    session: Arc<Session>,
+    plain: bool,
+    progress: watch::Sender<Progress>,
+}
+
+/// A recipient's answer to its invitation, with who it is if it has a leg.
+type Answer = Result<(Acceptance, Option<Caller>), Rejection>;
+
+impl Media {
+    pub(crate) async fn transfer(self: &Arc<Self>, session: Arc<Session>, mut leg: Leg, offer: MediaEnd) {
+        let (port, local) = match self.plane.answer(&offer, session.terms.max_payload_bytes).await {
+            Ok(agreed) => agreed,
+            Err(denial) => return leg.send(Kind::answer(denial)).await,
+        };
+        let transfer = Arc::new(Transfer {
+            session: session.clone(),
+            plain: port.is_plain(),
+            progress: watch::Sender::default(),
+        });
+        let (mut recipients, mut answers) = self.invite_recipients(&transfer);
+        let answer = tokio::select! {
+            answer = first_acceptance(&mut answers) => answer,
+            hangup = session.ended() => Err(Rejection::new(hangup.cause, &hangup.text)),
+            _ = leg.left() => return transfer.settle(None),
+        };
+        let taker = match answer {
+            Ok((callee, taker)) => {
+                leg.send(session.acceptance(local, callee)).await;
+                taker.filter(|_| session.grant.hunt)
+            }
+            Err(rejection) => return leg.send(Kind::answer(rejection)).await,
+        };
+        drop(answers);
+        let connecting = leg.connect(port);
+        let receive = async {
+            if let Ok((_outlet, mut inlet)) = connecting.await {
+                let _ = timeout(TRANSFER_TIMEOUT, self.receive(&transfer, &mut inlet, taker)).await;
+                transfer.settle(None);
+                // The connection stays until the sender has had its say; further messages are refused.
+                let _ = timeout(IDLE_TIMEOUT, refuse_the_rest(&mut inlet)).await;
+            }
+        };
+        let forced = until_the_sender_leaves(&transfer, &mut leg, receive).await;
+        transfer.settle(None);
+        leg.hang_up(forced.unwrap_or_else(|| if transfer.is_accepted() { succeeded() } else { failed() }))
+            .await;
+        while recipients.join_next().await.is_some() {}
+    }
+
+    fn invite_recipients(
+        self: &Arc<Self>,
+        transfer: &Arc<Transfer>,
+    ) -> (JoinSet<()>, mpsc::UnboundedReceiver<Answer>) {
+        // Bounded by the number of recipients, each of which answers once.
+        let ((answers, heard), mut tasks, session) =
+            (mpsc::unbounded_channel(), JoinSet::new(), &transfer.session);
+        if session.grant.hunt {
+            tasks.spawn(self.clone().hunt_recipient(transfer.clone(), answers));
+            return (tasks, heard);
+        }
+        for held in session.grant.recipients.iter().filter(|recipient| recipient.clients.is_empty()) {
+            let _ = answers.send(Ok((Acceptance { user: held.user.clone(), ..Acceptance::default() }, None)));
+        }
+        for (user, client) in session.clients() {
+            tasks.spawn(self.clone().serve_recipient(
+                transfer.clone(),
+                user.into(),
+                client.into(),
+                answers.clone(),
+            ));
+        }
+        (tasks, heard)
+    }
+
+    /// Returns once a message has been accepted or refused, or the sender has gone quiet.
+    async fn receive(&self, transfer: &Transfer, inlet: &mut Inlet, taker: Option<Caller>) {
+        while let Ok(Some(arrival)) = timeout(IDLE_TIMEOUT, inlet.next()).await {
+            match arrival {
+                Arrival::Partial(event) => transfer.progress.send_modify(|progress| progress.note(event)),
+                Arrival::Whole(whole) => {
+                    let Whole { proposal, as_sent, reply } = *whole;
+                    self.metrics.count_message("in");
+                    let outcome = self.accept(transfer, proposal, as_sent, taker).await;
+                    return reply.send(outcome.map(|accepted| transfer.settle(Some(accepted.into())))).await;
+                }
+            }
+        }
+    }
+
+    async fn accept(
+        &self,
+        transfer: &Transfer,
+        proposal: Proposal,
+        as_sent: Option<(String, Bytes)>,
+        taker: Option<Caller>,
+    ) -> Result<Accepted, Denial> {
+        let session = &transfer.session;
+        if proposal.facts.action() == Action::Report {
+            return Err(Refusal::Malformed.because("a report on a standalone message goes in a SIP MESSAGE"));
+        }
+        let plane = MediaPlane {
+            media: self.address.clone(),
+            transfer_id: session.id.clone(),
+            plain: transfer.plain,
+            key_management: session.particulars.key_management.clone(),
+        };
+        let mut proposal = proposal.within(&session.opening, Action::Transfer).on_media_plane(plane);
+        proposal.attachments.clone_from(&session.about.attachments);
+        proposal.sign(&session.opening.caller.clone().unwrap_or_default(), session.span.traceparent())?;
+        let mut grant = self.ask(proposal.facts.clone()).await?;
+        if let Some(taker) = taker {
+            grant
+                .recipients
+                .retain(|holder| holder.user == taker.user && holder.clients.contains(&taker.client));
+            grant.hunt = false;
+            Refusal::CalledPartyUnknown.unless(!grant.recipients.is_empty())?;
+        }
+        let accepted = Accepted {
+            speech: Speech::new(&proposal.sds.signalling, &proposal.sds.payload, "", ""),
+            as_sent,
+            users: grant.recipients.iter().map(|recipient| recipient.user.clone()).collect(),
+        };
+        self.bus.post(&proposal.into_envelope(grant, Timestamp::now()), session.span.traceparent()).await?;
+        Ok(accepted)
+    }
+}
+
+impl Transfer {
+    /// Only the first outcome counts.
+    fn settle(&self, outcome: Option<Arc<Accepted>>) {
+        self.progress.send_if_modified(|progress| {
+            progress.outcome.is_none() && progress.outcome.replace(outcome).is_none()
+        });
+    }
+
+    fn is_accepted(&self) -> bool {
+        matches!(self.progress.borrow().outcome, Some(Some(_)))
+    }
+}
+
+impl Progress {
+    /// Only a multipart message is passed on early, since it alone is all that will be delivered.
+    fn note(&mut self, event: Event) {
+        match event {
+            Event::Progress { id, content_type, total, bytes } => {
+                if content_type.to_ascii_lowercase().starts_with("multipart/") {
+                    self.head.get_or_insert(Head { id: id.clone(), content_type, total });
+                }
+                if self.head.as_ref().is_some_and(|head| head.id == id) {
+                    self.bytes.extend_from_slice(&bytes);
+                }
+            }
+            Event::Aborted { id } if self.head.as_ref().is_some_and(|head| head.id == id) => {
+                (self.head, self.bytes) = (None, Vec::new())
+            }
+            _ => {}
+        }
+    }
+}
+
+async fn first_acceptance(answers: &mut mpsc::UnboundedReceiver<Answer>) -> Answer {
+    let mut best = unreachable();
+    while let Some(answer) = answers.recv().await {
+        match answer {
+            Ok(acceptance) => return Ok(acceptance),
+            Err(rejection) => best = more_telling(best, rejection),
+        }
+    }
+    Err(best)
+}
+
+/// Returns the reason if the session was ended from outside.
+async fn until_the_sender_leaves(
+    transfer: &Transfer,
+    leg: &mut Leg,
+    receive: impl Future<Output = ()>,
+) -> Option<Hangup> {
+    let mut receive = std::pin::pin!(receive);
+    tokio::select! {
+        () = &mut receive => None,
+        hangup = transfer.session.ended() => Some(hangup),
+        hangup = leg.left() => {
+            if hangup.cause == 200 && transfer.progress.borrow().outcome.is_none() {
+                let _ = timeout(LAST_CHUNK_GRACE, receive).await;
+            }
+            None
+        }
+    }
+}
+
+/// A recipient's BYE may overtake its last response, which travels on another connection.
+async fn gone_for_good(leg: &mut Leg) {
+    leg.left().await;
+    tokio::time::sleep(LAST_CHUNK_GRACE).await;
+}
+
+async fn refuse_the_rest(inlet: &mut Inlet) {
+    while let Some(arrival) = inlet.next().await {
+        if let Arrival::Whole(whole) = arrival {
+            whole.reply.send(Err(Refusal::Malformed.because("a standalone transfer has one message"))).await;
+        }
+    }
+}
