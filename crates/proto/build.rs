@@ -1,9 +1,18 @@
-use std::{error::Error, fs, path::Path};
+use std::{env, error::Error, fs, path::Path};
 
 const ROOT: &str = "../../proto";
 const PACKAGES: [&str; 2] = ["mcdata/v1", "mcdata/internal/v1"];
 /// These hold a token, a payload or a location; `src/redacted.rs` gives them a `Debug` that hides it.
-const REDACTED: [&str; 5] = ["AuthoriseRequest", "InBand", "Sds", "Attachment", "Location"];
+const REDACTED: [&str; 8] = [
+    "internal.v1.AuthoriseRequest",
+    "internal.v1.InBand",
+    "internal.v1.Sds",
+    "internal.v1.Attachment",
+    "internal.v1.Location",
+    "v1.Location",
+    "v1.Payload",
+    "v1.Protected",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed={ROOT}");
@@ -14,10 +23,14 @@ fn main() -> Result<(), Box<dyn Error>> {
         }
     }
     files.sort();
+    // Reflection shows the public API alone.
+    let public = files.iter().filter(|file| file.starts_with(Path::new(ROOT).join(PACKAGES[0])));
+    let descriptors = prost::Message::encode_to_vec(&protox::compile(public, [ROOT])?);
+    fs::write(Path::new(&env::var("OUT_DIR")?).join("api.binpb"), descriptors)?;
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")
-        .skip_debug(REDACTED.map(|name| format!(".mcdata.internal.v1.{name}")))
+        .skip_debug(REDACTED.map(|name| format!(".mcdata.{name}")))
         .compile_fds(protox::compile(files, [ROOT])?)?;
     Ok(())
 }

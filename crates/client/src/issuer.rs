@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use jsonwebtoken::{Algorithm, EncodingKey, Header, jwk::Jwk};
-use mcdata_wire::{Identity, TOKEN_SCOPE};
+use mcdata_wire::{Identity, OPERATOR_SCOPE, TOKEN_SCOPE};
 use serde_json::{Value, json};
 
 use crate::unix_time;
@@ -46,6 +46,10 @@ impl Issuer {
     pub fn token(&self, user: &Identity, lifetime: Duration) -> Result<String, IssuerError> {
         let expiry = unix_time().saturating_add(lifetime.as_secs());
         self.sign(&json!({"mcdata_id": user, "scope": format!("openid {TOKEN_SCOPE}"), "client_id": "mcdata", "exp": expiry}))
+    }
+
+    pub fn operator_token(&self, name: &str, lifetime: Duration) -> Result<String, IssuerError> {
+        self.sign(&json!({"sub": name, "scope": OPERATOR_SCOPE, "exp": unix_time().saturating_add(lifetime.as_secs())}))
     }
 
     pub fn sign(&self, claims: &Value) -> Result<String, IssuerError> {

@@ -4,7 +4,7 @@
 
 use mcdata_proto::internal::*;
 
-use crate::store::{JournalKey, MapKey, QueueKey, RecordKey, TimerKey};
+use crate::store::{JournalKey, LogKey, MapKey, QueueKey, RecordKey, TimerKey};
 
 pub mod ingress {
     use super::*;
@@ -127,6 +127,11 @@ pub mod disposition {
 
     pub fn summary(letter_id: &str) -> RecordKey<Summary> {
         RecordKey::new(format!("summary:{{{letter_id}}}"))
+    }
+
+    /// The letters in the history that have `value` for `field`, by time of acceptance.
+    pub fn index(field: &str, value: &str) -> LogKey<HistoryLink> {
+        LogKey::new(format!("history:{{{field}:{value}}}"))
     }
 
     /// Kept for re-delivery.

@@ -25,11 +25,11 @@ impl Bindings {
 
 impl Binding {
     pub fn sip(&self) -> Option<&SipContact> {
-        self.door.as_ref().map(|Door::Sip(contact)| contact)
+        if let Some(Door::Sip(contact)) = &self.door { Some(contact) } else { None }
     }
 
     pub fn sip_mut(&mut self) -> Option<&mut SipContact> {
-        self.door.as_mut().map(|Door::Sip(contact)| contact)
+        if let Some(Door::Sip(contact)) = &mut self.door { Some(contact) } else { None }
     }
 
     pub fn takes_sds(&self) -> bool {

@@ -1,17 +1,29 @@
 //! The code generated from `proto/`, and the small rules that belong to its types.
 
+mod addressing;
 mod binding;
+mod data;
 mod letter;
 mod proposal;
 mod redacted;
 mod refusal;
 mod session;
+mod status;
 mod time;
 
+pub use addressing::Names;
+pub use data::parse_uuid;
 pub use generated::mcdata::{internal::v1 as internal, v1 as api};
 pub use letter::Rank;
 pub use proposal::Proposal;
 pub use time::Timestamp;
+
+/// The public API, as a `FileDescriptorSet`.
+pub const API_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/api.binpb"));
+/// The metadata by which a caller of the public API tells its user's clients apart.
+pub const CLIENT_ID_KEY: &str = "mcdata-client-id";
+/// The largest message of the public API: 255 full payloads, and what goes with them.
+pub const MAX_API_MESSAGE_BYTES: usize = 17 << 20;
 
 #[allow(clippy::all, clippy::unwrap_used, unreachable_pub, reason = "generated code")]
 mod generated {

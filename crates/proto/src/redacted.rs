@@ -2,10 +2,10 @@
 
 use std::fmt;
 
-use crate::internal::{Attachment, AuthoriseRequest, InBand, Location, Sds};
+use crate::{api, internal};
 
 macro_rules! redact {
-    ($($type:ident),*) => {$(
+    ($($type:path),*) => {$(
         impl fmt::Debug for $type {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 f.debug_struct(stringify!($type)).finish_non_exhaustive()
@@ -14,4 +14,11 @@ macro_rules! redact {
     )*};
 }
 
-redact!(AuthoriseRequest, InBand, Sds, Attachment, Location);
+redact!(
+    internal::AuthoriseRequest,
+    internal::InBand,
+    internal::Sds,
+    internal::Attachment,
+    internal::Location
+);
+redact!(api::Location, api::Payload, api::Protected);

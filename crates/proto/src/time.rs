@@ -29,3 +29,18 @@ impl Add<Duration> for Timestamp {
         Self(self.0.saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX)))
     }
 }
+
+impl From<Timestamp> for prost_types::Timestamp {
+    fn from(time: Timestamp) -> Self {
+        Self { seconds: time.seconds() as i64, nanos: (time.0 % 1000) as i32 * 1_000_000 }
+    }
+}
+
+/// A time before 1970 counts as 1970.
+impl From<prost_types::Timestamp> for Timestamp {
+    fn from(time: prost_types::Timestamp) -> Self {
+        let time = time.normalized();
+        u64::try_from(time.seconds)
+            .map_or(Self(0), |seconds| Self(0) + Duration::new(seconds, time.nanos as u32))
+    }
+}

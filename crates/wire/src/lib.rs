@@ -22,6 +22,8 @@ pub const FOREVER: u32 = u32::MAX;
 
 /// The OAuth scope that an access token needs (TS 33.180 B.4.2.2).
 pub const TOKEN_SCOPE: &str = "3gpp:mc:data_service";
+/// The scope that opens the operator API.
+pub const OPERATOR_SCOPE: &str = "mcdata:operator";
 
 /// The same cases on every run, so that a failure can be repeated.
 #[cfg(test)]

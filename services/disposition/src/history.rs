@@ -55,6 +55,7 @@ impl Disposition {
             self.store.create(&summary_key, &summary, retention(letter)),
             self.store.map_put(&addressees, fields, Some(retention(letter))),
             keep_copy,
+            self.index(letter),
         )?;
         Ok(())
     }
@@ -98,13 +99,15 @@ impl Disposition {
         Ok(())
     }
 
+    /// With `only`, the recipients of that one letter.
     pub(crate) async fn history(
         &self,
         sender: &str,
         message_id: &[u8],
+        only: Option<&str>,
     ) -> Result<Vec<RecipientHistory>, StoreError> {
         let mut users = self.store.map_all(&addressees(sender, message_id)).await?;
-        users.retain(|(user, _)| user != ANYONE);
+        users.retain(|(user, addressee)| user != ANYONE && only.is_none_or(|id| id == addressee.letter_id));
         users.iter_mut().for_each(|(name, _)| name.truncate(name.find(' ').unwrap_or(name.len())));
         users.sort_by(|one, other| one.0.cmp(&other.0));
         let keys = users

@@ -7,6 +7,7 @@ mod history;
 mod progress;
 mod redelivery;
 mod reports;
+mod search;
 mod service;
 
 use std::sync::Arc;

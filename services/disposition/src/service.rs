@@ -51,6 +51,13 @@ impl DispositionService for Service {
         request: Request<GetHistoryRequest>,
     ) -> Result<Response<GetHistoryResponse>, Status> {
         let GetHistoryRequest { sender, message_id } = request.into_inner();
-        Ok(Response::new(GetHistoryResponse { recipients: self.0.history(&sender, &message_id).await? }))
+        Ok(Response::new(GetHistoryResponse {
+            recipients: self.0.history(&sender, &message_id, None).await?,
+        }))
+    }
+
+    async fn search(&self, request: Request<SearchRequest>) -> Result<Response<SearchResponse>, Status> {
+        let page = self.0.search(&request.into_inner().query.unwrap_or_default()).await?;
+        Ok(Response::new(SearchResponse { page: Some(page) }))
     }
 }

@@ -23,7 +23,7 @@ use crate::{Ingress, delivery::Outgoing};
 
 const MAX_PROCESSES: usize = 1024;
 /// How soon a session ends after its client's binding has.
-const BINDING_CHECK_INTERVAL: Duration = Duration::from_secs(3);
+pub(crate) const BINDING_CHECK_INTERVAL: Duration = Duration::from_secs(3);
 const FIRST_SIGNAL_TIMEOUT: Duration = Duration::from_secs(5);
 const LEAST_TIME_LIMIT_SECONDS: u32 = 60;
 const MAX_PARTICULAR_BYTES: usize = 8192;
@@ -60,8 +60,15 @@ impl MediaPool {
     }
 }
 
-/// Counts a leg for as long as it lives.
+/// Counts something for as long as it lives.
 pub(crate) struct Counted(Gauge);
+
+impl Counted {
+    pub(crate) fn new(gauge: &Gauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
 
 impl Drop for Counted {
     fn drop(&mut self) {
@@ -93,15 +100,17 @@ pub(crate) fn check_particulars(particulars: Particulars) -> Result<Particulars,
 
 impl Ingress {
     pub(crate) fn count_leg(&self) -> Counted {
-        self.metrics.legs.inc();
-        Counted(self.metrics.legs.clone())
+        Counted::new(&self.metrics.legs)
     }
 
     pub(crate) fn on_invitation(self: &Arc<Self>, mut line: Line) {
         let ingress = self.clone();
         self.sip.track(async move {
             if let Ok(Some(Kind::Invitation(invitation))) = timeout(FIRST_SIGNAL_TIMEOUT, line.next()).await {
-                ingress.invite_by_sip(invitation, line).await;
+                match invitation.binding.as_ref().and_then(Binding::sip) {
+                    Some(_) => ingress.invite_by_sip(invitation, line).await,
+                    None => ingress.invite_by_api(invitation, line).await,
+                }
             }
         });
     }

@@ -1,6 +1,7 @@
 //! The ingress service: it holds the clients' connections, and translates between them and the internal model.
 //! No rule about who may do what lives here.
 
+mod api;
 mod bindings;
 mod delivery;
 mod legs;
@@ -34,6 +35,8 @@ const MAX_COUNTED_USERS: usize = 100_000;
 pub struct Config {
     pub sip: Vec<SocketAddr>,
     pub sip_advertise: Option<SocketAddr>,
+    /// The public gRPC API.
+    pub api: TcpListener,
     pub max_connections: usize,
     pub session_timers: mcdata_sip::TimerConfig,
     /// Where other services reach this very process.
@@ -63,6 +66,7 @@ struct Ingress {
     user_timers: Timers,
     outboxes: delivery::Outboxes,
     sip: sip::Door,
+    api: api::Door,
     metrics: metrics::IngressMetrics,
 }
 
@@ -94,6 +98,7 @@ pub fn run(
         user_timers: Timers::new(&platform.store, keys::ingress::USER_TIMERS),
         outboxes: delivery::Outboxes::default(),
         sip: door,
+        api: api::Door::new(&config.disposition, &platform.health),
         metrics: metrics::IngressMetrics::new(&platform.metrics),
     });
     let (policy, identity) = (ingress.policy.clone(), ingress.identity.clone());
@@ -112,6 +117,7 @@ pub fn run(
                 rpc::serve(listener, Routes::new(server), &stop),
                 ingress.user_timers.run(&stop, |user| ingress.clone().on_user_timer(user)),
                 ingress.sip.finish_after(&stop),
+                ingress.serve_api(config.api),
             )
         };
         tokio::select! {
@@ -141,6 +147,7 @@ impl Ingress {
         loop {
             each_second.tick().await;
             self.outboxes.sweep(mcdata_proto::Timestamp::now());
+            self.report_api_health().await;
             self.metrics.sip_connections.set(self.sip.connection_count() as i64);
         }
     }

@@ -6,6 +6,8 @@ pub(crate) struct IngressMetrics {
     pub(crate) refusals: Counters<1>,
     pub(crate) sip_requests: Counters<2>,
     pub(crate) sip_connections: Gauge,
+    pub(crate) api_requests: Counters<2>,
+    pub(crate) api_streams: Gauge,
     pub(crate) clients: Gauge,
     pub(crate) legs: Gauge,
 }
@@ -17,6 +19,9 @@ impl IngressMetrics {
             refusals: metrics.counters("refusals", "Requests that were refused, by reason"),
             sip_requests: metrics.counters("sip_requests", "SIP requests, by method and class of response"),
             sip_connections: metrics.gauge("sip_connections", "Open SIP connections"),
+            api_requests: metrics
+                .counters("api_requests", "Calls of the public gRPC API, by method and status code"),
+            api_streams: metrics.gauge("api_streams", "Open receive streams of the public gRPC API"),
             clients: metrics.gauge("clients", "Users who are logged on, in the whole system"),
             legs: metrics.gauge("session_legs", "Clients of this process that are in a session"),
         }

@@ -54,6 +54,7 @@ impl IngressService for Service {
             holder: announcement.holder,
             publication: announcement.publication,
         };
+        self.0.api.announce(&announcement.user);
         self.0.notify(&announcement.user, occasion);
         Ok(Response::new(AnnounceResponse {}))
     }

@@ -6,14 +6,22 @@ use mcdata_platform::{Outage, Turn, telemetry::Span};
 use mcdata_proto::{
     Proposal, Timestamp,
     api::Denial,
-    internal::{Action, Caller, event, verdict::Outcome},
+    internal::{Action, Caller, Indicators, event, verdict::Outcome},
 };
 
 use crate::Ingress;
 
+/// What policy made of what the sender asked for.
+#[derive(Default)]
+pub(crate) struct Applied {
+    pub(crate) sender_alias: String,
+    pub(crate) indicators: Indicators,
+    pub(crate) priority: u32,
+}
+
 pub(crate) enum Accepted {
     /// It is durable, and will be delivered.
-    ForDelivery,
+    ForDelivery(Applied),
     /// There is nothing more to it, or its receipt will follow.
     Noted,
     /// Nothing is delivered; the client should send to this user.
@@ -44,9 +52,14 @@ impl Ingress {
                     .record(event::Kind::Reported(report), span.traceparent())
                     .await
                     .map_err(Outage::from)??;
-                Ok(Accepted::ForDelivery)
+                Ok(Accepted::ForDelivery(Applied::default()))
             }
             action => {
+                let applied = Applied {
+                    sender_alias: grant.sender_alias.clone(),
+                    indicators: grant.indicators.unwrap_or_default(),
+                    priority: grant.priority.as_ref().map_or(0, |priority| priority.level),
+                };
                 let envelope = proposal.into_envelope(grant, Timestamp::now());
                 let publication = self.bus.post(&envelope, span.traceparent());
                 drop(turn);
@@ -63,7 +76,7 @@ impl Ingress {
                         "accepted"
                     );
                 }
-                Ok(if action.has_content() { Accepted::ForDelivery } else { Accepted::Noted })
+                Ok(if action.has_content() { Accepted::ForDelivery(applied) } else { Accepted::Noted })
             }
         }
     }

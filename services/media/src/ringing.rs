@@ -42,6 +42,7 @@ impl Session {
             particulars: Some(self.particulars.clone()),
             session_id: self.id.clone(),
             traceparent: self.span.traceparent().into(),
+            claims: String::new(),
         }
     }
 

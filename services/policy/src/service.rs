@@ -14,10 +14,13 @@ use mcdata_proto::{
     api::{Denial, Refusal},
     internal::{policy_service_server::PolicyService, verdict::Outcome, *},
 };
-use mcdata_resources::Resources;
+use mcdata_resources::{Resources, Right};
 use tonic::{Request, Response, Status};
 
-use crate::{State, admission, decide, tokens::Verifier};
+use crate::{
+    State, admission, decide,
+    tokens::{Role, Verifier},
+};
 
 pub(crate) struct Service {
     store: Store,
@@ -30,22 +33,30 @@ impl Service {
         Self { store, resources, verifier }
     }
 
-    async fn authorisation(&self, token: &str) -> Result<Authorisation, Denial> {
-        let claims = self.verifier.verify(token).await.map_err(|error| {
+    async fn authorisation(&self, token: &str, role: Role) -> Result<Authorisation, Denial> {
+        let claims = self.verifier.verify(token, role).await.map_err(|error| {
             if self.verifier.has_keys() {
                 Refusal::AuthorisationFailed.because(error)
             } else {
                 Refusal::Unavailable.into()
             }
         })?;
+        let bare = Authorisation {
+            user: claims.subject,
+            expires_at: claims.expires_at.0,
+            ..Authorisation::default()
+        };
+        if role == Role::Operator {
+            return Ok(bare);
+        }
         let resources = self.resources.load();
-        let profile = resources.profile(claims.user.as_str());
+        let profile = resources.profile(&bare.user);
         let profile =
             profile.ok_or_else(|| Refusal::AuthorisationFailed.because("no UserProfile covers this user"))?;
         Ok(Authorisation {
-            user: claims.user.into(),
-            expires_at: claims.expires_at.0,
             max_clients: profile.max_clients.unwrap_or(resources.service.max_clients_per_user),
+            may_read_history: profile.has(Right::ReadHistory),
+            ..bare
         })
     }
 }
@@ -74,13 +85,28 @@ impl PolicyService for Service {
         }))
     }
 
+    async fn list_names(
+        &self,
+        request: Request<ListNamesRequest>,
+    ) -> Result<Response<ListNamesResponse>, Status> {
+        let (among, resources) = (request.into_inner().among, self.resources.load());
+        let groups = if among.is_empty() {
+            resources.groups().map(|group| group.id.to_string()).collect()
+        } else {
+            among.iter().filter(|id| resources.group(id).is_some()).cloned().collect()
+        };
+        let aliases = among.into_iter().filter(|id| resources.alias(id).is_some()).collect();
+        Ok(Response::new(ListNamesResponse { groups, aliases }))
+    }
+
     async fn authorise(
         &self,
         request: Request<AuthoriseRequest>,
     ) -> Result<Response<AuthoriseResponse>, Status> {
         let request = request.into_inner();
         let _span = Span::start("policy.authorise", &request.traceparent);
-        let outcome = match self.authorisation(&request.token).await {
+        let role = if request.operator { Role::Operator } else { Role::User };
+        let outcome = match self.authorisation(&request.token, role).await {
             Ok(authorisation) => authorise_response::Outcome::Authorisation(authorisation),
             Err(denial) => authorise_response::Outcome::Denial(denial),
         };

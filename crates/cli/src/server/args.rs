@@ -56,9 +56,15 @@ pub(crate) struct Common {
     /// The shortest such time that a client may ask for
     #[arg(long, env = "MCDATA_MIN_SESSION_EXPIRES", default_value_t = 90, value_parser = clap::value_parser!(u32).range(1..), help_heading = "Clients")]
     pub(super) min_session_expires: u32,
-    /// Reserved for the public gRPC API; nothing listens on it yet
-    #[arg(long, env = "MCDATA_API", value_name = "ADDR", help_heading = "Clients")]
-    pub(super) api: Option<SocketAddr>,
+    /// The public gRPC API
+    #[arg(
+        long,
+        env = "MCDATA_API",
+        value_name = "ADDR",
+        default_value = "127.0.0.1:50051",
+        help_heading = "Clients"
+    )]
+    pub(super) api: SocketAddr,
 
     #[command(flatten)]
     pub(super) media_plane: MediaArgs,

@@ -50,6 +50,7 @@ pub(crate) async fn dev(DevArgs { key, mut common }: DevArgs) -> anyhow::Result<
     let admin = system.serve_admin(common.admin.unwrap_or(loopback(ADMIN_PORTS))).await?;
     let sip: Vec<String> = system.sip.iter().map(ToString::to_string).collect();
     println!("SIP      {} (UDP and TCP)\nAdmin    http://{admin}/readyz and /metrics", sip.join(", "));
+    system.api.iter().for_each(|api| println!("gRPC     http://{api}"));
     if has_own_key {
         println!("Tokens   from `mcdata token alice`");
     }

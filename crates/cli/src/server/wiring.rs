@@ -36,6 +36,7 @@ struct Running {
 pub(crate) struct System {
     pub(crate) platform: Platform,
     pub(crate) sip: Vec<SocketAddr>,
+    pub(crate) api: Option<SocketAddr>,
     addresses: HashMap<Service, String>,
     running: Vec<Running>,
     is_development: bool,
@@ -48,6 +49,8 @@ impl System {
         let matches = without_variables.try_get_matches_from([
             "mcdata",
             "--sip",
+            "127.0.0.1:0",
+            "--api",
             "127.0.0.1:0",
             "--msrp",
             "127.0.0.1:0",
@@ -69,7 +72,7 @@ impl System {
         }
         // Policy first, so that bad resources stop everything before any client is let in.
         for (service, listener) in listeners.into_iter().rev() {
-            system.start(service, listener.local_addr()?.to_string(), listener, args)?;
+            system.start(service, listener.local_addr()?.to_string(), listener, args).await?;
         }
         Ok(system)
     }
@@ -96,7 +99,7 @@ impl System {
             };
             system.addresses.insert(*other, args.address_of(*other).cloned().unwrap_or(default));
         }
-        system.start(service, own_address, listener, args)?;
+        system.start(service, own_address, listener, args).await?;
         Ok(system)
     }
 
@@ -104,6 +107,7 @@ impl System {
         Ok(Self {
             platform: args.backends.connect(uses_bus)?,
             sip: Vec::new(),
+            api: None,
             addresses: HashMap::new(),
             running: Vec::new(),
             is_development: false,
@@ -114,7 +118,7 @@ impl System {
         parse_address(self.addresses.get(&service).map_or("", String::as_str))
     }
 
-    fn start(
+    async fn start(
         &mut self,
         service: Service,
         own_address: String,
@@ -163,7 +167,10 @@ impl System {
             }
             Service::Ingress => {
                 parse_address(&own_address)?;
+                let api = listen(args.api, "the gRPC API").await?;
+                self.api = Some(api.local_addr()?);
                 let config = mcdata_ingress::Config {
+                    api,
                     sip: args.sip.clone(),
                     sip_advertise: args.sip_advertise,
                     max_connections: args.max_connections,

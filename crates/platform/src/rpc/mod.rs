@@ -61,12 +61,17 @@ impl Address {
 /// Serves `routes` and the gRPC health service until `stop`, then lets calls under way finish.
 pub async fn serve(listener: TcpListener, routes: Routes, stop: &CancellationToken) {
     let (_, health) = tonic_health::server::health_reporter();
+    serve_routes(listener, routes.add_service(health), stop).await;
+}
+
+/// Like [`serve`], for routes that have a health service of their own.
+pub async fn serve_routes(listener: TcpListener, routes: Routes, stop: &CancellationToken) {
     let server = Server::builder()
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES)
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
-        .add_routes(routes.add_service(health))
+        .add_routes(routes)
         .serve_with_incoming_shutdown(TcpIncoming::from(listener).with_nodelay(Some(true)), stop.cancelled());
     let deadline = async {
         stop.cancelled().await;

@@ -40,7 +40,11 @@ pub(crate) struct LoggedOn {
 
 impl Ingress {
     pub(crate) async fn authorise(&self, token: &str, trace: &str) -> Result<Authorisation, Denial> {
-        let request = AuthoriseRequest { token: token.into(), traceparent: trace.into() };
+        self.verify(AuthoriseRequest { token: token.into(), traceparent: trace.into(), operator: false })
+            .await
+    }
+
+    pub(crate) async fn verify(&self, request: AuthoriseRequest) -> Result<Authorisation, Denial> {
         match self.policy.client().authorise(request).await.map_err(Outage::from)?.into_inner().outcome {
             Some(authorise_response::Outcome::Authorisation(authorisation)) => Ok(authorisation),
             Some(authorise_response::Outcome::Denial(denial)) => Err(denial),

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use futures::future::Either;
+use futures::{FutureExt, future::Either};
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::Timestamp;
 use mcdata_proto::internal::{Binding, Handover, Letter, Run};
@@ -163,11 +163,12 @@ impl Ingress {
 
     fn send(self: &Arc<Self>, Item { outgoing, destination }: Item) {
         let Destination { user, binding, .. } = &*destination;
-        let answer = match outgoing.letter.media_plane() {
-            Some(_) => {
-                Either::Left(Box::pin(self.clone().carry(outgoing.clone(), user.clone(), binding.clone())))
+        let answer = match (binding.sip(), outgoing.letter.media_plane()) {
+            (Some(_), None) => Either::Right(self.send_by_sip(&outgoing, user, binding)),
+            (Some(_), Some(_)) => {
+                Either::Left(self.clone().carry(outgoing.clone(), user.clone(), binding.clone()).boxed())
             }
-            None => Either::Right(self.send_by_sip(&outgoing, user, binding)),
+            (None, _) => Either::Left(self.api.deliver(&outgoing.letter, user, binding).boxed()),
         };
         let ingress = self.clone();
         tokio::spawn(async move {

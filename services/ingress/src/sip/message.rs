@@ -39,7 +39,7 @@ impl Ingress {
             self.sip.callers.remove(origin);
         }
         Ok(match outcome? {
-            Accepted::ForDelivery => Reply::new(Status::ACCEPTED),
+            Accepted::ForDelivery(_) => Reply::new(Status::ACCEPTED),
             Accepted::Noted => Reply::new(Status::OK),
             Accepted::Redirected(holder) => redirect(&holder, &exchange.request.uri),
         })

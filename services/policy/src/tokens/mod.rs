@@ -12,7 +12,7 @@ use tokio::{
     time::{Instant, sleep, sleep_until},
 };
 use verify::KeySet;
-pub(crate) use verify::{Claims, TokenError};
+pub(crate) use verify::{Claims, Role, TokenError};
 
 const CHECK: &str = "token-keys";
 const FETCH_TIMEOUT: Duration = Duration::from_secs(3);
@@ -89,8 +89,8 @@ impl Verifier {
         !self.keys.load().is_empty()
     }
 
-    pub(crate) async fn verify(&self, token: &str) -> Result<Claims, TokenError> {
-        let attempt = || self.keys.load().verify(token, &self.config, Timestamp::now());
+    pub(crate) async fn verify(&self, token: &str, role: Role) -> Result<Claims, TokenError> {
+        let attempt = || self.keys.load().verify(token, role, &self.config, Timestamp::now());
         match attempt() {
             // The identity server may have just changed its key.
             Err(TokenError::Signature) => {

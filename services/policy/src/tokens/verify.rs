@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
 use mcdata_proto::Timestamp;
-use mcdata_wire::{Identity, TOKEN_SCOPE};
+use mcdata_wire::{Identity, OPERATOR_SCOPE, TOKEN_SCOPE};
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -27,9 +27,17 @@ pub(crate) enum TokenError {
     Claim(&'static str),
 }
 
+/// What a token is offered for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    User,
+    Operator,
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Claims {
-    pub(crate) user: Identity,
+    /// The MCData ID in canonical form, or for an operator whatever name the token gives.
+    pub(crate) subject: String,
     pub(crate) expires_at: Timestamp,
 }
 
@@ -78,10 +86,11 @@ impl KeySet {
     pub(super) fn verify(
         &self,
         token: &str,
+        role: Role,
         config: &TokenConfig,
         now: Timestamp,
     ) -> Result<Claims, TokenError> {
-        judge(&self.signed_claims(token)?, config, now)
+        judge(&self.signed_claims(token)?, role, config, now)
     }
 
     fn signed_claims(&self, token: &str) -> Result<Value, TokenError> {
@@ -107,7 +116,7 @@ impl KeySet {
     }
 }
 
-fn judge(claims: &Value, config: &TokenConfig, now: Timestamp) -> Result<Claims, TokenError> {
+fn judge(claims: &Value, role: Role, config: &TokenConfig, now: Timestamp) -> Result<Claims, TokenError> {
     let time = |name: &str| claims[name].as_f64().map(|seconds| Timestamp((seconds * 1000.0) as u64));
     let is_or_lists = |name: &str, wanted: &str| {
         claims[name] == wanted
@@ -124,12 +133,18 @@ fn judge(claims: &Value, config: &TokenConfig, now: Timestamp) -> Result<Claims,
     }
     require("iss", config.issuer.as_deref().is_none_or(|issuer| claims["iss"] == issuer))?;
     require("aud", config.audience.as_deref().is_none_or(|audience| is_or_lists("aud", audience)))?;
+    let wanted = if role == Role::User { TOKEN_SCOPE } else { OPERATOR_SCOPE };
     let in_scope_text =
-        claims["scope"].as_str().is_some_and(|scopes| scopes.split(' ').any(|scope| scope == TOKEN_SCOPE));
-    require("scope", in_scope_text || is_or_lists("scope", TOKEN_SCOPE))?;
-    let user =
-        claims["mcdata_id"].as_str().and_then(|id| id.parse().ok()).ok_or(TokenError::Claim("mcdata_id"))?;
-    Ok(Claims { user, expires_at })
+        claims["scope"].as_str().is_some_and(|scopes| scopes.split(' ').any(|scope| scope == wanted));
+    require("scope", in_scope_text || is_or_lists("scope", wanted))?;
+    let user = claims["mcdata_id"].as_str().and_then(|id| id.parse::<Identity>().ok()).map(String::from);
+    let subject = match role {
+        Role::User => user.ok_or(TokenError::Claim("mcdata_id"))?,
+        Role::Operator => {
+            user.or_else(|| claims["sub"].as_str().map(Into::into)).ok_or(TokenError::Claim("sub"))?
+        }
+    };
+    Ok(Claims { subject, expires_at })
 }
 
 #[cfg(test)]
@@ -147,12 +162,12 @@ mod tests {
             issuer: Some("idp".into()),
             audience: Some("us".into()),
         };
-        judge(&claims, &config, Timestamp(1_000_000))
+        judge(&claims, Role::User, &config, Timestamp(1_000_000))
     }
 
     #[test]
     fn scope_and_audience_may_be_lists() {
-        let expected = Claims { user: "sip:a@x".parse().unwrap(), expires_at: Timestamp(1_001_000) };
+        let expected = Claims { subject: "sip:a@x".into(), expires_at: Timestamp(1_001_000) };
         assert_eq!(judged(json!({"scope": [TOKEN_SCOPE], "aud": ["them", "us"], "nbf": 1030})), Ok(expected));
     }
 

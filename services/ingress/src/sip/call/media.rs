@@ -69,6 +69,7 @@ pub(super) fn particulars_in(info: &Info, sdp: &Sdp) -> Result<Particulars, Deni
         time_limit_seconds: info.time_limit.unwrap_or(0),
         establishment_reason: info.establishment_reason.clone().unwrap_or_default(),
         key_management: sdp.key_management.clone().unwrap_or_default(),
+        heading: None,
     })
 }
 
