@@ -1,7 +1,13 @@
 use std::{fmt, io};
 
-use mcdata_sip::{RequestError, Response, Status};
-use mcdata_wire::{binary::BinaryError, multipart::BodyError, xml::XmlError};
+use mcdata_msrp::{ConnectError, SendError};
+use mcdata_sip::{CallError, Reason, RequestError, Response, Status, sdp::SdpError};
+use mcdata_wire::{
+    binary::BinaryError,
+    media_type,
+    multipart::{Body, BodyError},
+    xml::{Info, XmlError},
+};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -19,6 +25,35 @@ pub enum Error {
     Xml(#[from] XmlError),
     #[error("the server did not send {0}")]
     Missing(&'static str),
+    #[error(transparent)]
+    Sdp(#[from] SdpError),
+    #[error(transparent)]
+    MediaConnection(#[from] ConnectError),
+    /// A refusal on the media plane is [`Error::Refused`].
+    #[error(transparent)]
+    Media(SendError),
+    #[error("the invitation was withdrawn")]
+    Withdrawn,
+    #[error("the session has ended: {}", .0.text)]
+    Ended(Reason),
+}
+
+impl From<SendError> for Error {
+    fn from(error: SendError) -> Self {
+        match error {
+            SendError::Refused { status, comment } => Self::Refused(Refused::new(Status(status), &[comment])),
+            other => Self::Media(other),
+        }
+    }
+}
+
+impl From<CallError> for Error {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::Refused(response) => Self::Refused(Refused::of(&response)),
+            CallError::Request(error) => Self::Request(error),
+        }
+    }
 }
 
 /// A final response other than success.
@@ -29,13 +64,21 @@ pub struct Refused {
     pub warning: Option<u16>,
     /// The text of all warnings.
     pub text: String,
+    /// What a callee that refused had to say to the caller's application.
+    pub application_data: Option<String>,
 }
 
 impl Refused {
     pub fn of(response: &Response) -> Self {
-        let texts = response.warnings();
+        let body = Body::parse(response.header("Content-Type").as_deref(), &response.body).ok();
+        let info = body.and_then(|body| Info::parse(body.first(media_type::INFO)?).ok());
+        let application_data = info.and_then(|info| info.application_data);
+        Self { application_data, ..Self::new(response.status, &response.warnings()) }
+    }
+
+    fn new(status: Status, texts: &[String]) -> Self {
         let warning = texts.first().and_then(|text| text.split(' ').next()?.parse().ok());
-        Self { status: response.status, warning, text: texts.join("; ") }
+        Self { status, warning, text: texts.join("; "), application_data: None }
     }
 
     /// `403/116`, or the status alone when there is no warning number.

@@ -4,11 +4,16 @@ mod error;
 mod handset;
 mod issuer;
 mod message;
+mod tunnel;
 
 pub use error::{Error, Refused};
-pub use handset::{Handset, HandsetConfig, Notification, Observer, Received, Sent, Step};
+pub use handset::{
+    Handset, HandsetConfig, Invitation, InvitationKind, MediaConfig, Notification, Observer, Opened,
+    Received, Sent, Session, SessionEvent, Step, TunnelCall,
+};
 pub use issuer::{Issuer, IssuerError};
-pub use message::{Message, Target};
+pub use message::{Change, Message, SessionRequest, Target, TunnelAnswer};
+pub use tunnel::Packets;
 
 fn unix_time() -> u64 {
     std::time::SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()

@@ -1,4 +1,6 @@
-//! A short data message, before it is sent.
+//! What a client asks for: a short data message, a session or a tunnel.
+
+use std::time::Duration;
 
 use bytes::Bytes;
 use mcdata_wire::{
@@ -73,4 +75,79 @@ impl Message {
         self.signalling.in_reply_to = Some(original.message);
         self
     }
+}
+
+/// A request for an SDS session or a tunnel. The fields that a [`Message`] also has mean the same.
+#[derive(Debug, Clone)]
+pub struct SessionRequest {
+    pub target: Target,
+    pub chosen_members: Vec<Identity>,
+    pub alias: Option<Identity>,
+    pub called_alias: Option<Identity>,
+    pub priority: Option<u8>,
+    pub emergency: bool,
+    pub imminent_peril: bool,
+    pub alert: bool,
+    pub location: Option<Point>,
+    /// For the callee's application.
+    pub application_data: Option<String>,
+    /// For a tunnel. The callee and the server may shorten it.
+    pub time_limit: Option<Duration>,
+    /// For a tunnel.
+    pub establishment_reason: Option<String>,
+}
+
+impl SessionRequest {
+    pub fn new(target: Target) -> Self {
+        Self {
+            target,
+            chosen_members: Vec::new(),
+            alias: None,
+            called_alias: None,
+            priority: None,
+            emergency: false,
+            imminent_peril: false,
+            alert: false,
+            location: None,
+            application_data: None,
+            time_limit: None,
+            establishment_reason: None,
+        }
+    }
+}
+
+/// Whom the message is for, and how urgently.
+impl From<&Message> for SessionRequest {
+    fn from(message: &Message) -> Self {
+        Self {
+            chosen_members: message.chosen_members.clone(),
+            alias: message.alias.clone(),
+            called_alias: message.called_alias.clone(),
+            priority: message.priority,
+            emergency: message.emergency,
+            imminent_peril: message.imminent_peril,
+            alert: message.alert,
+            location: message.location,
+            ..Self::new(message.target.clone())
+        }
+    }
+}
+
+/// What a callee says in accepting a tunnel.
+#[derive(Debug, Clone, Default)]
+pub struct TunnelAnswer {
+    pub application_data: Option<String>,
+    /// It counts only if it is shorter than what was proposed.
+    pub time_limit: Option<Duration>,
+    /// The callee's own alias, which the caller sees if it is active.
+    pub alias: Option<Identity>,
+}
+
+/// An upgrade of a session with `Some(true)`, or its cancellation with `Some(false)`.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Change {
+    pub emergency: Option<bool>,
+    pub imminent_peril: Option<bool>,
+    pub alert: Option<bool>,
+    pub location: Option<Point>,
 }

@@ -1,8 +1,15 @@
 //! A handset on one SIP flow (the client procedures of TS 24.282).
 
+mod call;
+mod invitation;
+mod line;
+mod plane;
 mod presence;
 mod receive;
 mod send;
+mod session;
+mod transfer;
+mod tunnel_call;
 
 use std::{
     net::SocketAddr,
@@ -12,6 +19,8 @@ use std::{
     },
 };
 
+pub use call::Opened;
+pub use invitation::{Invitation, InvitationKind};
 use mcdata_sip::{Dialog, Draft, Endpoint, Flow, Method, Response, Status, Transport, random_token};
 use mcdata_wire::{
     ClientId, FOREVER, Identity, Service, media_type,
@@ -19,10 +28,14 @@ use mcdata_wire::{
     xml::{Info, PocSettings, PresenceKind},
 };
 use parking_lot::Mutex;
+pub use plane::MediaConfig;
+use plane::Plane;
 pub use presence::Notification;
 pub use receive::Received;
 pub use send::Sent;
-use tokio::sync::{broadcast, mpsc};
+pub use session::{Session, SessionEvent};
+use tokio::sync::{Semaphore, broadcast, mpsc};
+pub use tunnel_call::TunnelCall;
 use uuid::Uuid;
 
 use crate::{Error, Refused};
@@ -30,6 +43,10 @@ use crate::{Error, Refused};
 /// Messages beyond this that the application has not taken are answered 480, and so wait at the server.
 const MAX_UNREAD: usize = 32_768;
 const MAX_UNREAD_NOTIFICATIONS: usize = 64;
+/// Further invitations are answered 486.
+const MAX_UNREAD_INVITATIONS: usize = 64;
+/// Further transfers are answered 480.
+const MAX_INCOMING_TRANSFERS: usize = 64;
 
 /// Something that passed between the handset and the server.
 pub enum Step<'a> {
@@ -51,6 +68,7 @@ pub struct HandsetConfig {
     /// Keep it across restarts, to get the messages that waited.
     pub client_id: ClientId,
     pub services: Vec<Service>,
+    pub media: MediaConfig,
     pub observer: Option<Observer>,
 }
 
@@ -65,6 +83,7 @@ impl HandsetConfig {
             user,
             client_id: Uuid::new_v4().into(),
             services: vec![Service::Base, Service::Sds, Service::IpConnectivity],
+            media: MediaConfig::default(),
             observer: None,
         }
     }
@@ -75,9 +94,16 @@ struct Shared {
     config: HandsetConfig,
     answers_by_itself: AtomicBool,
     notifications: broadcast::Sender<Notification>,
+    plane: Plane,
+    transfer_room: Arc<Semaphore>,
 }
 
 impl Shared {
+    fn contact(&self, flow: &Flow) -> String {
+        let parameters = Service::contact_parameters(&self.config.services);
+        format!("<{}>{parameters}", flow.contact(self.config.user.short_name()))
+    }
+
     fn observe(&self, step: Step) {
         if let Some(observer) = &self.config.observer {
             observer(step);
@@ -90,6 +116,7 @@ pub struct Handset {
     shared: Arc<Shared>,
     flow: Flow,
     inbox: tokio::sync::Mutex<mpsc::Receiver<Received>>,
+    invitations: tokio::sync::Mutex<mpsc::Receiver<Invitation>>,
     registration: Mutex<Dialog>,
     subscribed: Mutex<Vec<PresenceKind>>,
     endpoint: Endpoint,
@@ -105,13 +132,21 @@ impl Handset {
             ..Dialog::start(config.public_identity.as_str(), config.public_identity.as_str())
         };
         let notifications = broadcast::Sender::new(MAX_UNREAD_NOTIFICATIONS);
-        let shared = Arc::new(Shared { config, answers_by_itself: true.into(), notifications });
+        let shared = Arc::new(Shared {
+            plane: Plane::open(&config.media, flow.local_address().ip())?,
+            config,
+            answers_by_itself: true.into(),
+            notifications,
+            transfer_room: Semaphore::new(MAX_INCOMING_TRANSFERS).into(),
+        });
+        let (ringing, invitations) = mpsc::channel(MAX_UNREAD_INVITATIONS);
         let (unread, inbox) = mpsc::channel(MAX_UNREAD);
-        tokio::spawn(receive::run(shared.clone(), flow.clone(), requests, unread));
+        tokio::spawn(receive::run(shared.clone(), flow.clone(), requests, unread, ringing));
         Ok(Self {
             shared,
             flow,
             inbox: inbox.into(),
+            invitations: invitations.into(),
             registration: registration.into(),
             subscribed: Mutex::default(),
             endpoint,
@@ -195,12 +230,7 @@ impl Handset {
     }
 
     pub fn contact(&self) -> String {
-        let config = self.config();
-        format!(
-            "<{}>{}",
-            self.flow.contact(config.user.short_name()),
-            Service::contact_parameters(&config.services)
-        )
+        self.shared.contact(&self.flow)
     }
 
     fn credentials(&self, token: &str) -> Part {

@@ -5,31 +5,40 @@ use std::{
     time::Duration,
 };
 
-use mcdata_sip::{Flow, Incoming, Method, Reply, Request, Responder, Status};
+use mcdata_sip::{Fields, Flow, Incoming, Method, Reply, Request, Responder, Status};
 use mcdata_wire::{
     Point,
     binary::{self, Data, SdsSignalling, Signalling},
     media_type,
     multipart::Body,
-    xml::{Info, LocationReport, Presence},
+    xml::{Info, LocationReport, Presence, RequestType},
 };
 use tokio::{
     sync::mpsc,
     time::{Instant, interval_at},
 };
 
-use super::{Notification, Shared, Step};
+use super::{
+    Invitation, InvitationKind, Notification, Shared, Step,
+    transfer::{self, LastChunk},
+};
 use crate::Error;
 
 /// Below the time for which a NAT commonly keeps a UDP binding.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(25);
 
-/// A MESSAGE from the server: short data, reports, or a notice that has only its `info`.
+/// Short data, reports, or a notice that has only its `info`.
 pub struct Received {
+    /// A MESSAGE, or the INVITE of a transfer on the media plane.
     pub request: Request,
     pub info: Info,
     pub body: Body,
-    unanswered: Option<(Responder, Arc<Shared>)>,
+    pub(super) unanswered: Option<Unanswered>,
+}
+
+pub(super) enum Unanswered {
+    Sip(Responder, Arc<Shared>),
+    Msrp(LastChunk),
 }
 
 impl Received {
@@ -57,14 +66,23 @@ impl Received {
     }
 
     pub fn location(&self) -> Option<Point> {
-        LocationReport::parse(self.body.first(media_type::LOCATION)?).ok()?.point
+        location_in(&self.body)
     }
 
     /// Does nothing if there has been an answer already.
     pub fn answer(&mut self, status: Status) {
-        if let Some((responder, shared)) = self.unanswered.take() {
-            reply(&shared, responder, status);
+        match self.unanswered.take() {
+            Some(Unanswered::Sip(responder, shared)) => reply(&shared, responder, status),
+            Some(Unanswered::Msrp(chunk)) => chunk.answer(status),
+            None => {}
         }
+    }
+
+    pub(super) fn hand_over(mut self, shared: &Shared, slot: mpsc::Permit<Self>) {
+        if shared.answers_by_itself.load(Ordering::Relaxed) {
+            self.answer(Status::OK);
+        }
+        slot.send(self);
     }
 
     fn signalling(&self) -> impl Iterator<Item = Signalling> {
@@ -77,12 +95,13 @@ pub(super) async fn run(
     flow: Flow,
     mut requests: mpsc::Receiver<Incoming>,
     unread: mpsc::Sender<Received>,
+    ringing: mpsc::Sender<Invitation>,
 ) {
     let mut keepalive = interval_at(Instant::now() + KEEPALIVE_INTERVAL, KEEPALIVE_INTERVAL);
     loop {
         tokio::select! {
             biased;
-            Some(incoming) = requests.recv() => on_request(&shared, incoming, &unread),
+            Some(incoming) = requests.recv() => on_request(&shared, incoming, &unread, &ringing),
             _ = keepalive.tick() => flow.ping(),
             () = flow.closed() => return,
             () = unread.closed() => return,
@@ -92,8 +111,9 @@ pub(super) async fn run(
 
 fn on_request(
     shared: &Arc<Shared>,
-    Incoming { request, responder, .. }: Incoming,
+    Incoming { request, flow, responder }: Incoming,
     unread: &mpsc::Sender<Received>,
+    ringing: &mpsc::Sender<Invitation>,
 ) {
     let Ok((body, info)) = read(&request) else { return reply(shared, responder, Status::BAD_REQUEST) };
     shared.observe(Step::Received(request.method, &body));
@@ -102,12 +122,29 @@ fn on_request(
             let Ok(slot) = unread.try_reserve() else {
                 return reply(shared, responder, Status::TEMPORARILY_UNAVAILABLE);
             };
-            let mut received =
-                Received { request, info, body, unanswered: Some((responder, shared.clone())) };
-            if shared.answers_by_itself.load(Ordering::Relaxed) {
-                received.answer(Status::OK);
+            let unanswered = Some(Unanswered::Sip(responder, shared.clone()));
+            Received { request, info, body, unanswered }.hand_over(shared, slot);
+        }
+        // One that belongs to a call would have gone to that call.
+        Method::Invite | Method::Bye | Method::Info | Method::Update if request.to.tag.is_some() => {
+            reply(shared, responder, Status::DOES_NOT_EXIST);
+        }
+        Method::Invite => {
+            if let Some(refusal) = shared.config.media.timers.refusal(&request) {
+                return responder.send(&refusal);
             }
-            slot.send(received);
+            let incoming = Incoming { request, flow, responder };
+            let kind = match info.request_type {
+                Some(RequestType::OneToOneSdsSession | RequestType::GroupSdsSession) => {
+                    InvitationKind::Session
+                }
+                Some(RequestType::OneToOneIpconn) => InvitationKind::Tunnel,
+                _ => return transfer::take(shared, incoming, info, body, unread),
+            };
+            match ringing.try_reserve() {
+                Ok(slot) => slot.send(Invitation::ring(shared.clone(), incoming, kind, info, body)),
+                Err(_) => reply(shared, incoming.responder, Status::BUSY_HERE),
+            }
         }
         Method::Notify => {
             let Ok(presence) = Presence::parse(&request.body) else {
@@ -122,13 +159,17 @@ fn on_request(
     }
 }
 
-fn read(request: &Request) -> Result<(Body, Info), Error> {
+pub(super) fn location_in(body: &Body) -> Option<Point> {
+    LocationReport::parse(body.first(media_type::LOCATION)?).ok()?.point
+}
+
+pub(super) fn read(request: &Fields) -> Result<(Body, Info), Error> {
     let body = Body::parse(request.header("Content-Type").as_deref(), &request.body)?;
     let info = body.first(media_type::INFO).map(|xml| Info::parse(xml)).transpose()?;
     Ok((body, info.unwrap_or_default()))
 }
 
-fn reply(shared: &Shared, responder: Responder, status: Status) {
+pub(super) fn reply(shared: &Shared, responder: Responder, status: Status) {
     shared.observe(Step::Replied(status));
     responder.send(&Reply::new(status));
 }

@@ -1,16 +1,18 @@
 //! The MESSAGE requests that a handset sends.
 
-use mcdata_sip::{Method, Status};
+use std::time::Duration;
+
+use mcdata_sip::{Method, Response, Status};
 use mcdata_wire::{
     Identity, Point, Service,
-    binary::{Disposition, Notification},
+    binary::{Disposition, Notification, SdsSignalling},
     media_type,
     multipart::{Body, Part},
     xml::{Info, LocationReport, RequestType, ResourceLists},
 };
 
 use super::{Handset, Received, info_part, success};
-use crate::{Error, Message, Target, unix_time};
+use crate::{Error, Message, SessionRequest, Target, unix_time};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Sent {
@@ -29,32 +31,33 @@ impl Handset {
             if response.status != Status::MULTIPLE_CHOICES {
                 return success(response).map(|_| Sent::Accepted);
             }
-            Ok(Sent::Redirected(
-                Info::parse(&response.body)?.request_uri.ok_or(Error::Missing("the holder of the alias"))?,
-            ))
+            holder_in(&response).map(Sent::Redirected)
         }
     }
 
     pub fn body_of(&self, message: &Message) -> Result<Body, Error> {
+        let mut body = self.opening(&message.into(), [RequestType::OneToOneSds, RequestType::GroupSds]);
+        body.0.extend(parts_of(message)?);
+        Ok(body)
+    }
+
+    /// The XML parts of a request that starts a communication, which has one type for a user and one for a group.
+    pub(super) fn opening(&self, request: &SessionRequest, [to_one, to_group]: [RequestType; 2]) -> Body {
         let info = Info {
-            request_type: Some(if matches!(message.target, Target::Group(_)) {
-                RequestType::GroupSds
-            } else {
-                RequestType::OneToOneSds
-            }),
-            chosen_members: message.chosen_members.clone(),
-            alias: message.alias.clone(),
-            called_alias: message.called_alias.clone(),
-            requested_priority: message.priority.map(Into::into),
-            emergency: message.emergency.then_some(true),
-            imminent_peril: message.imminent_peril.then_some(true),
-            alert: (message.emergency || message.alert).then_some(message.alert),
+            request_type: Some(if matches!(request.target, Target::Group(_)) { to_group } else { to_one }),
+            chosen_members: request.chosen_members.clone(),
+            alias: request.alias.clone(),
+            called_alias: request.called_alias.clone(),
+            requested_priority: request.priority.map(Into::into),
+            emergency: request.emergency.then_some(true),
+            imminent_peril: request.imminent_peril.then_some(true),
+            alert: (request.emergency || request.alert).then_some(request.alert),
+            application_data: request.application_data.clone(),
+            time_limit: request.time_limit.map(whole_seconds),
+            establishment_reason: request.establishment_reason.clone(),
             ..Info::default()
         };
-        let mut body = self.addressed(&message.target, info, message.location);
-        body.0.push(Part::new(media_type::SIGNALLING, message.signalling.encode()?));
-        body.0.push(Part::new(media_type::PAYLOAD, message.payload.encode()?));
-        Ok(body)
+        self.addressed(&request.target, info, request.location)
     }
 
     /// Reports on a message, under `alias` if one is given.
@@ -66,21 +69,13 @@ impl Handset {
     ) -> Result<(), Error> {
         let original = received.sds().ok_or(Error::Missing("a message to report on"))?;
         let sender = received.info.calling_user.clone().ok_or(Error::Missing("the sender of the message"))?;
-        let notification = Notification {
-            disposition,
-            time: unix_time(),
-            conversation: original.conversation,
-            message: original.message,
-            application: original.application,
-            sender: Some(self.config().user.to_string()),
-        };
         let info = Info {
             calling_group: received.info.calling_group.clone(),
             alias: alias.cloned(),
             ..Info::default()
         };
         let mut body = self.addressed(&Target::User(sender), info, None);
-        body.0.push(Part::new(media_type::SIGNALLING, notification.encode()?));
+        body.0.push(report_part(&original, disposition, &self.config().user)?);
         self.tell(Service::Sds, body).await
     }
 
@@ -144,6 +139,39 @@ impl Handset {
     }
 }
 
-fn location_part(point: Point, emergency: bool) -> Part {
+pub(super) fn parts_of(message: &Message) -> Result<Vec<Part>, Error> {
+    Ok(vec![
+        Part::new(media_type::SIGNALLING, message.signalling.encode()?),
+        Part::new(media_type::PAYLOAD, message.payload.encode()?),
+    ])
+}
+
+pub(super) fn report_part(
+    original: &SdsSignalling,
+    disposition: Disposition,
+    reporter: &Identity,
+) -> Result<Part, Error> {
+    let notification = Notification {
+        disposition,
+        time: unix_time(),
+        conversation: original.conversation,
+        message: original.message,
+        application: original.application.clone(),
+        sender: Some(reporter.to_string()),
+    };
+    Ok(Part::new(media_type::SIGNALLING, notification.encode()?))
+}
+
+/// Whom a 300 names.
+pub(super) fn holder_in(response: &Response) -> Result<Identity, Error> {
+    Info::parse(&response.body)?.request_uri.ok_or(Error::Missing("the holder of the alias"))
+}
+
+/// Never 0, which would mean no limit.
+pub(super) fn whole_seconds(limit: Duration) -> u32 {
+    limit.as_secs().clamp(1, u32::MAX.into()) as u32
+}
+
+pub(super) fn location_part(point: Point, emergency: bool) -> Part {
     Part::new(media_type::LOCATION, LocationReport { emergency, point: Some(point) }.encode())
 }
