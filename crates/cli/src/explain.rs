@@ -3,7 +3,6 @@
 use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, anyhow};
-use mcdata_platform::store::Store;
 use mcdata_policy::{Decision, State, decide};
 use mcdata_proto::{
     Timestamp,
@@ -16,7 +15,7 @@ use mcdata_proto::{
 use mcdata_resources::Resources;
 use mcdata_wire::{Identity, Point, binary::ContentType};
 
-use crate::example;
+use crate::{example, redis_args::RedisArgs};
 
 const REFUSED: u8 = 3;
 const ASSUMED_CLIENT: &str = "client";
@@ -65,6 +64,8 @@ pub(crate) struct Args {
     redis: Option<String>,
     #[arg(long, env = "MCDATA_NAMESPACE", default_value = "mcdata", help_heading = "State")]
     namespace: String,
+    #[command(flatten)]
+    redis_access: RedisArgs,
     /// Suppose that a user holds an alias; repeatable, in order of activation
     #[arg(long, value_name = "ALIAS=USER", help_heading = "State")]
     holder: Vec<String>,
@@ -80,7 +81,9 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let resources = example::or_load(&args.resources)?;
     let (mut request, now) = (describe(&args, &resources)?, Timestamp::now());
     let mut state = match &args.redis {
-        Some(url) => State::gather(&Store::redis(url, &args.namespace)?, &request, &resources, now).await?,
+        Some(url) => {
+            State::gather(&args.redis_access.open(url, &args.namespace)?, &request, &resources, now).await?
+        }
         None => assume_everyone_present(&request, &resources, now),
     };
     suppose(&args, &resources, &mut state)?;

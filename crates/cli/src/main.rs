@@ -2,11 +2,18 @@
 
 mod check;
 mod commands;
+mod crds;
 mod demo;
 mod dev_key;
 mod example;
 mod explain;
+mod jwks;
+mod kafka_args;
+mod probe;
+mod ready;
+mod redis_args;
 mod server;
+mod traffic;
 
 use std::process::ExitCode;
 
@@ -35,6 +42,16 @@ enum Command {
     Check(check::Args),
     /// Show what policy would decide about a message, and why
     Explain(explain::Args),
+    /// Print the Kubernetes definitions of the resource kinds
+    Crds,
+    /// Print the public half of the development key, for --jwks
+    Jwks(jwks::Args),
+    /// Ask a process whether it is ready
+    Ready(ready::Args),
+    /// Send one message through a running system, and wait for its report
+    Probe(probe::Args),
+    /// Make traffic of every kind, to see in dashboards and traces
+    Traffic(traffic::Args),
     #[command(flatten)]
     Client(commands::Command),
 }
@@ -47,6 +64,11 @@ impl Command {
             Self::Serve(args) => server::serve(args).await,
             Self::Check(args) => Ok(check::run(&args)),
             Self::Explain(args) => explain::run(args).await,
+            Self::Crds => crds::run(),
+            Self::Jwks(args) => jwks::run(&args),
+            Self::Ready(args) => ready::run(args).await,
+            Self::Probe(args) => probe::run(args).await,
+            Self::Traffic(args) => traffic::run(args).await,
             Self::Client(command) => command.run().await,
         }
     }

@@ -2,6 +2,7 @@
 
 pub mod admin;
 pub mod bus;
+pub mod credentials;
 pub mod health;
 pub mod keys;
 mod retry;

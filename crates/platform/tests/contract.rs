@@ -5,7 +5,10 @@ use std::{env, time::Duration};
 
 use mcdata_platform::{
     bus::{Bus, Consumer, KafkaConfig, Record, Topic},
-    store::{Change, JournalKey, LogKey, MapKey, Pushed, QueueKey, RecordKey, Store, TimerKey},
+    store::{
+        Change, JournalKey, LogKey, MapKey, Pushed, QueueKey, RecordKey, RedisConfig, Store, TimerKey,
+        Topology,
+    },
 };
 use mcdata_proto::{Rank, Timestamp, nonce};
 use tokio::time::{sleep, timeout};
@@ -20,7 +23,9 @@ fn namespace() -> String {
 
 fn redis() -> Store {
     let url = env::var("MCDATA_TEST_REDIS").unwrap_or("redis://127.0.0.1:16379".into());
-    Store::redis(&url, &namespace()).unwrap()
+    let is_cluster = env::var_os("MCDATA_TEST_REDIS_CLUSTER").is_some();
+    let topology = if is_cluster { Topology::Cluster } else { Topology::Standalone };
+    Store::redis_with(&RedisConfig { url, topology, ..RedisConfig::default() }, &namespace()).unwrap()
 }
 
 async fn kafka(partitions: u16) -> Bus {
@@ -85,6 +90,7 @@ contract!(
     kafka(3).await,
     [
         records_of_one_key_keep_their_order_and_their_trace,
+        lag_counts_from_the_oldest_unfinished_record,
         the_next_consumer_starts_at_the_oldest_unfinished_record,
         a_backlog_is_handed_out_within_bounds_and_topics_are_apart,
     ]
@@ -323,4 +329,32 @@ async fn a_consumer_that_joins_repeats_nothing() {
         }
     }
     panic!("the second consumer never got a share");
+}
+
+async fn lag_counts_from_the_oldest_unfinished_record(bus: Bus) {
+    publish(&bus, Topic::Ordinary, "a", 0..5).await;
+    let lag = async |topic| {
+        // A broker that has just started needs a while to find a group's coordinator.
+        let answered = async {
+            loop {
+                match bus.lag(topic).await {
+                    Ok(lag) => return lag,
+                    Err(_) => sleep(BRIEF).await,
+                }
+            }
+        };
+        timeout(LONG, answered).await.expect("the lag was never told")
+    };
+    assert_eq!([lag(Topic::Ordinary).await, lag(Topic::Urgent).await], [5, 0]);
+    let stop = CancellationToken::new();
+    let mut consumer = bus.consume(Topic::Ordinary, stop.clone()).unwrap();
+    for finishes in [true, true, false, true, true] {
+        let record = next(&mut consumer).await;
+        if finishes {
+            record.receipt.finish();
+        }
+    }
+    stop.cancel();
+    assert!(timeout(LONG, consumer.records.recv()).await.unwrap().is_none());
+    assert_eq!(lag(Topic::Ordinary).await, 3);
 }

@@ -1,19 +1,22 @@
 use mcdata_wire::Point;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::kinds::Faults;
+use crate::kinds::{Faults, schema};
 
 const EARTH_RADIUS_METRES: f64 = 6_371_008.8;
+const MAX_CORNERS: usize = 10_000;
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", rename_all_fields = "camelCase", deny_unknown_fields)]
 pub enum Area {
     Circle {
+        #[schemars(with = "schema::Point")]
         centre: Point,
         radius_metres: f64,
     },
     /// The corners, in order. Edges are straight in latitude and longitude, and it may cross the antimeridian.
-    Polygon(Vec<Point>),
+    Polygon(#[schemars(with = "Vec<schema::Point>", length(min = 3, max = MAX_CORNERS))] Vec<Point>),
 }
 
 impl Area {
@@ -38,7 +41,7 @@ impl Area {
             Self::Polygon(corners) => {
                 faults.within(
                     corners.len(),
-                    3..=10_000,
+                    3..=MAX_CORNERS,
                     format!("{field}.polygon"),
                     "the number of corners ",
                 );

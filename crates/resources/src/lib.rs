@@ -1,19 +1,27 @@
-//! The resources that configure the server: their kinds, their validation, and their loading from YAML.
+//! The resources that configure the server: their kinds, their validation, and their loading from YAML
+//! or from Kubernetes.
 
 mod area;
+mod crd;
 mod files;
 mod kinds;
+mod live;
 mod pattern;
+mod relations;
 mod set;
+mod status;
 mod yaml;
 
 use std::fmt;
 
 pub use area::Area;
+pub use crd::custom_resource_definitions;
 pub use files::{Fingerprint, load};
 pub use kinds::*;
+pub use live::{LiveSet, Object, Review};
 pub use pattern::Pattern;
 pub use set::{IndexedGroup, Resources};
+pub use status::Status;
 pub use yaml::from_yaml;
 
 /// One thing that is wrong with a set of resources, and where.

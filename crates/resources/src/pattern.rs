@@ -1,11 +1,12 @@
 use mcdata_wire::{Identity, IdentityError};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Valid in a user part, a host and a telephone number alike, so that a pattern can be put in canonical form.
 const STAND_IN: &str = "0731958264073195";
 
 /// An identity in which each `*` stands for any text.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 pub struct Pattern(String);
 

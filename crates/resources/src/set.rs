@@ -1,16 +1,13 @@
 //! A whole, consistent set of resources, indexed for decisions.
 
-use std::{
-    cmp::Reverse,
-    collections::{HashMap, HashSet},
-    sync::Arc,
-};
+use std::{cmp::Reverse, collections::HashMap, sync::Arc};
 
 use mcdata_wire::Identity;
 
 use crate::{
     FunctionalAlias, Group, Member, Pattern, Problem, Problems, Rule, ServiceConfig, UserProfile,
-    kinds::{Faults, Spec},
+    kinds::Spec,
+    relations::{Known, Unique, claims},
     yaml::Document,
 };
 
@@ -63,18 +60,23 @@ impl Resources {
     }
 
     /// `source` names the whole set, for a problem that no one resource has.
-    pub(crate) fn assemble(source: &str, mut documents: Vec<Document>) -> Result<Self, Problems> {
+    pub(crate) fn assemble(source: &str, documents: Vec<Document>) -> Result<Self, Problems> {
         let mut problems = cross_check(&documents);
-        let service = documents.iter().find_map(|document| match &document.spec {
-            Spec::ServiceConfig(service) => Some(service.clone()),
-            _ => None,
-        });
+        let service = documents.iter().find_map(|document| document.spec.as_service()).cloned();
         if service.is_none() {
             problems.push(Problem::in_file(source, "there is no ServiceConfig, and exactly one is needed"));
         }
-        let (Some(mut service), true) = (service, problems.is_empty()) else {
+        let (Some(service), true) = (service, problems.is_empty()) else {
             return Err(Problems(problems));
         };
+        Ok(Self::index(
+            service,
+            documents.into_iter().map(|document| (document.name, document.spec)).collect(),
+        ))
+    }
+
+    /// `specs` have their names, and no two claim the same thing.
+    pub(crate) fn index(mut service: ServiceConfig, mut specs: Vec<(String, Spec)>) -> Self {
         service.domain.make_ascii_lowercase();
         let mut set = Self {
             service,
@@ -83,13 +85,13 @@ impl Resources {
             pattern_profiles: Vec::new(),
             groups: HashMap::new(),
             aliases: HashMap::new(),
-            count: documents.len(),
+            count: specs.len(),
         };
         // By name, so that a tie between patterns does not depend on how the files are laid out.
-        documents.sort_by(|one, other| one.name.cmp(&other.name));
-        documents.into_iter().for_each(|document| set.add(&document.name, document.spec));
+        specs.sort_by(|(one, _), (other, _)| one.cmp(other));
+        specs.into_iter().for_each(|(name, spec)| set.add(&name, spec));
         set.pattern_profiles.sort_by_key(|(pattern, _)| Reverse(pattern.specificity()));
-        Ok(set)
+        set
     }
 
     fn add(&mut self, name: &str, spec: Spec) {
@@ -117,64 +119,15 @@ impl Resources {
     }
 }
 
-/// Something that only one resource may have.
-#[derive(PartialEq, Eq, Hash)]
-enum Unique<'a> {
-    Service,
-    Name(&'static str, &'a str),
-    Users(&'a Pattern),
-    Id(&'a Identity),
-}
-
 /// Finds what two resources both claim, and references that lead nowhere.
 fn cross_check(documents: &[Document]) -> Vec<Problem> {
-    let (mut groups, mut aliases) = (HashSet::new(), HashSet::new());
-    for document in documents {
-        match &document.spec {
-            Spec::Group(group) => groups.insert(&group.id),
-            Spec::FunctionalAlias(alias) => aliases.insert(&alias.id),
-            _ => continue,
-        };
-    }
+    let known = Known::of(documents.iter().map(|document| &document.spec));
     let mut owners: HashMap<Unique, &Document> = HashMap::new();
     let mut problems = Vec::new();
     for document in documents {
-        let mut faults = Faults::default();
-        let mut claims =
-            vec![("metadata.name".to_owned(), Unique::Name((&document.spec).into(), &document.name))];
-        let mut refer = |field: String, ids: &[Identity], known: &HashSet<&Identity>, kind: &str| {
-            for (index, id) in ids.iter().enumerate() {
-                faults.require(
-                    known.contains(id),
-                    format!("{field}[{index}]"),
-                    format!("no {kind} has the ID {id}"),
-                );
-            }
-        };
-        match &document.spec {
-            Spec::ServiceConfig(_) => claims.push(("kind".into(), Unique::Service)),
-            Spec::Group(Group { id, .. }) | Spec::FunctionalAlias(FunctionalAlias { id, .. }) => {
-                claims.push(("spec.id".into(), Unique::Id(id)));
-            }
-            Spec::UserProfile(profile) => {
-                let users = profile.users.iter().enumerate();
-                claims.extend(
-                    users.map(|(index, users)| (format!("spec.users[{index}]"), Unique::Users(users))),
-                );
-                refer("spec.implicitAffiliations".into(), &profile.implicit_affiliations, &groups, "Group");
-            }
-            Spec::Policy(policy) => {
-                for (field, party) in policy.parties() {
-                    for (name, ids) in party.groups() {
-                        refer(format!("{field}.{name}"), ids, &groups, "Group");
-                    }
-                    for (name, ids) in party.aliases() {
-                        refer(format!("{field}.{name}"), ids, &aliases, "FunctionalAlias");
-                    }
-                }
-            }
-        }
-        for (field, claim) in claims {
+        let mut faults = known.missing_from(&document.spec);
+        let name = ("metadata.name".to_owned(), Unique::Name((&document.spec).into(), document.name.clone()));
+        for (field, claim) in [name].into_iter().chain(claims(&document.spec)) {
             if let Some(owner) = owners.insert(claim, document) {
                 faults.require(false, field, format!("only one resource may have this, and {owner} has it"));
             }

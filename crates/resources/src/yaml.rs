@@ -4,14 +4,14 @@ use std::{collections::HashMap, fmt};
 
 use serde::{
     Deserialize, Deserializer,
-    de::{DeserializeOwned, MapAccess, SeqAccess, Visitor},
+    de::{MapAccess, SeqAccess, Visitor},
 };
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
 use crate::{
-    API_VERSION, Problem, Problems, Resources,
-    kinds::{Faults, Spec},
+    API_VERSION, Problem, Problems, ResourceKind, Resources,
+    kinds::{Faults, Spec, typed},
 };
 
 /// Enough for the largest group that is allowed, many times over.
@@ -99,28 +99,13 @@ struct Manifest {
 }
 
 #[derive(Deserialize)]
-enum ResourceKind {
-    ServiceConfig,
-    UserProfile,
-    Group,
-    FunctionalAlias,
-    Policy,
-}
-
-#[derive(Deserialize)]
 struct Metadata {
     name: String,
 }
 
 fn interpret(value: Value) -> Result<(String, Spec), Faults> {
     let Manifest { api_version, kind, metadata: Metadata { name }, spec, .. } = typed(value, "")?;
-    let spec = match kind {
-        ResourceKind::ServiceConfig => Spec::ServiceConfig(typed(spec, "spec")?),
-        ResourceKind::UserProfile => Spec::UserProfile(typed(spec, "spec")?),
-        ResourceKind::Group => Spec::Group(typed(spec, "spec")?),
-        ResourceKind::FunctionalAlias => Spec::FunctionalAlias(typed(spec, "spec")?),
-        ResourceKind::Policy => Spec::Policy(typed(spec, "spec")?),
-    };
+    let spec = kind.read(spec)?;
     let mut faults = Faults::default();
     faults.require(api_version == API_VERSION, "apiVersion", format!("expected {API_VERSION}"));
     let is_name = (1..=253).contains(&name.len())
@@ -128,13 +113,6 @@ fn interpret(value: Value) -> Result<(String, Spec), Faults> {
     faults.require(is_name, "metadata.name", "may have only lower-case letters, digits, hyphens and dots");
     spec.validate(&mut faults);
     if faults.0.is_empty() { Ok((name, spec)) } else { Err(faults) }
-}
-
-fn typed<T: DeserializeOwned>(value: Value, parent: &str) -> Result<T, Faults> {
-    serde_path_to_error::deserialize(value).map_err(|error| {
-        let field = format!("{parent}.{}", error.path());
-        Faults(vec![(field.trim_matches('.').into(), error.into_inner().to_string())])
-    })
 }
 
 enum Node {

@@ -26,7 +26,7 @@ impl Fanout {
             let client = clients.first().map_or("", String::as_str);
             taken = self.offer_to_holder(parcel, user, client).await;
             if taken {
-                self.ledger.delivered(letter);
+                self.ledger.delivered(letter, user, &parcel.span);
                 break;
             }
             if letter.wants_reports() {

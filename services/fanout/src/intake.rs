@@ -11,7 +11,7 @@ use mcdata_platform::{
 };
 use mcdata_proto::{
     Rank,
-    internal::{Claim, Envelope, Letter, Recipient},
+    internal::{Claim, Envelope, Recipient},
 };
 use prost::Message;
 use tokio::{sync::OnceCell, time::timeout};
@@ -74,7 +74,7 @@ impl Fanout {
     async fn set_aside(self: Arc<Self>, record: Record) {
         let publish = || self.bus.publish(Topic::DeadLetter, "", record.payload.clone(), &record.traceparent);
         persist("move a record to the dead-letter topic", publish).await;
-        self.ledger.count_dead_letter();
+        self.ledger.count_dead_letter(&Span::start("fanout.set_aside", &record.traceparent));
         record.receipt.finish();
     }
 
@@ -85,7 +85,7 @@ impl Fanout {
         claim: (Turn<String>, Claim),
         route: Route,
     ) -> bool {
-        if !self.claim(&parcel.letter, claim).await {
+        if !self.claim(&parcel, claim).await {
             return true;
         }
         let turn = match route {
@@ -114,14 +114,18 @@ impl Fanout {
 
     /// False when the sender has sent this before. A record that is read again after a crash has the
     /// acceptance that made the claim, and so is delivered again rather than risk its loss.
-    async fn claim(&self, letter: &Letter, (turn, claim): (Turn<String>, Claim)) -> bool {
+    async fn claim(
+        &self,
+        Parcel { letter, span, .. }: &Parcel,
+        (turn, claim): (Turn<String>, Claim),
+    ) -> bool {
         turn.wait().await;
         let key = keys::fanout::claim(letter.delivery_id());
         let window = Duration::from_millis(letter.terms().duplicate_window_ms);
         let earlier = persist("check for a duplicate", || self.store.create(&key, &claim, window)).await;
         let is_first = earlier.is_none_or(|earlier| earlier == claim);
         if !is_first {
-            self.ledger.count_duplicate();
+            self.ledger.count_duplicate(letter, span);
         }
         is_first
     }

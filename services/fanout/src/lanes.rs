@@ -132,7 +132,7 @@ impl Fanout {
         for (job, handover) in jobs.into_iter().zip(handovers) {
             match handover {
                 Handover::Delivered => {
-                    self.ledger.delivered(job.letter());
+                    self.ledger.delivered(job.letter(), &key.user, &job.parcel.span);
                     job.finish();
                 }
                 Handover::Refused => refused.push(job),

@@ -13,6 +13,8 @@ use tonic::Status;
 
 use crate::job::Parcel;
 
+const URGENCIES: [&str; 3] = ["ordinary", "imminent_peril", "emergency"];
+
 /// One client, out of those of its user that a letter is for.
 #[derive(Clone, Copy)]
 pub(crate) struct Target<'a> {
@@ -51,13 +53,17 @@ impl Ledger {
         };
         // A series that starts at 0 lets a query see its first increase.
         for outcome in ["delivered", "expired", "refused", "mailbox_full", "not_taken"] {
-            for urgency in ["ordinary", "imminent_peril", "emergency"] {
+            for urgency in URGENCIES {
                 drop(ledger.deliveries.get_or_create(&[
                     ("outcome", outcome),
                     ("kind", "message"),
                     ("urgency", urgency),
                 ]));
             }
+        }
+        for urgency in URGENCIES {
+            drop(ledger.latency.get_or_create(&[("urgency", urgency)]));
+            drop(ledger.parked.get_or_create(&[("urgency", urgency)]));
         }
         ledger
     }
@@ -83,13 +89,15 @@ impl Ledger {
         }
     }
 
-    pub(crate) fn delivered(&self, letter: &Letter) {
+    pub(crate) fn delivered(&self, letter: &Letter, user: &str, span: &Span) {
+        tracing::debug!(trace_id = span.trace_id(), letter = letter.id, user, "delivered");
         self.count("delivered", letter);
         let latency = Timestamp(letter.accepted_at).until(Timestamp::now());
         self.latency.get_or_create(&[("urgency", letter.urgency().label())]).observe(latency.as_secs_f64());
     }
 
-    pub(crate) fn parked(&self, letter: &Letter) {
+    pub(crate) fn parked(&self, letter: &Letter, user: &str, span: &Span) {
+        tracing::debug!(trace_id = span.trace_id(), letter = letter.id, user, "put in a mailbox");
         self.parked.get_or_create(&[("urgency", letter.urgency().label())]).inc();
     }
 
@@ -138,13 +146,17 @@ impl Ledger {
         tracing::error!(letter = delivery_id, user, "a letter in a mailbox is no longer in the store");
     }
 
-    pub(crate) fn count_duplicate(&self) {
+    pub(crate) fn count_duplicate(&self, letter: &Letter, span: &Span) {
+        tracing::debug!(trace_id = span.trace_id(), letter = letter.id, "dropped a duplicate");
         self.duplicates.inc();
     }
 
-    pub(crate) fn count_dead_letter(&self) {
+    pub(crate) fn count_dead_letter(&self, span: &Span) {
         self.dead_letters.inc();
-        tracing::error!("moved a record that cannot be decoded to the dead-letter topic");
+        tracing::error!(
+            trace_id = span.trace_id(),
+            "moved a record that cannot be decoded to the dead-letter topic"
+        );
     }
 
     fn count(&self, outcome: &'static str, letter: &Letter) {

@@ -2,6 +2,7 @@
 //! or on record as having failed. It also owns affiliations and the groups' emergency state.
 
 mod affiliation;
+mod backlog;
 mod emergency;
 mod hunt;
 mod intake;
@@ -83,12 +84,14 @@ pub fn run(
         mailbox_timers: Timers::new(&platform.store, keys::fanout::MAILBOX_TIMERS),
         affiliation_timers: Timers::new(&platform.store, keys::fanout::AFFILIATION_TIMERS),
     });
+    let backlog = backlog::Backlog::new(platform);
     Ok(async move {
         let intakes = consumers.map(|consumer| tokio::spawn(fanout.clone().take_in(consumer)));
         join!(
             rpc::serve(listener, Routes::new(FanoutServiceServer::from_arc(fanout.clone())), &stop),
             fanout.mailbox_timers.run(&stop, |name| fanout.clone().drain(name)),
             fanout.affiliation_timers.run(&stop, |user| fanout.clone().repair_affiliations(user)),
+            stop.run_until_cancelled(backlog.keep_measuring()),
             join_all(intakes),
         );
     })

@@ -51,7 +51,7 @@ impl Fanout {
             if outcome == Pushed::Full {
                 overflow.push(job);
             } else {
-                self.ledger.parked(job.letter());
+                self.ledger.parked(job.letter(), user, &job.parcel.span);
                 job.finish();
             }
         }
@@ -175,7 +175,7 @@ impl Fanout {
                 .filter(move |(_, handover)| **handover == wanted)
                 .map(|(item, _)| item)
         };
-        with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter));
+        with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter, user, &span));
         self.remove(user, &binding.client, with(Handover::Delivered).collect()).await?;
         self.give_up(user, &binding.client, with(Handover::Refused).collect(), FailureReason::Refused)
             .await?;
@@ -215,7 +215,10 @@ impl Fanout {
         items: Vec<&Waiting>,
         reason: FailureReason,
     ) -> Result<(), Outage> {
-        let span = Span::default();
+        if items.is_empty() {
+            return Ok(());
+        }
+        let span = Span::start("fanout.give_up", "");
         let mut recordings = Vec::new();
         for Waiting { entry, letter } in &items {
             recordings.push(self.ledger.failed(

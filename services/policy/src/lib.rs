@@ -4,6 +4,8 @@
 
 mod admission;
 mod decision;
+mod in_force;
+mod kubernetes;
 mod reload;
 mod service;
 mod state;
@@ -11,8 +13,8 @@ mod tokens;
 
 use std::{path::PathBuf, sync::Arc};
 
-use arc_swap::ArcSwap;
 pub use decision::{Decision, decide};
+use futures::FutureExt;
 use mcdata_platform::{Platform, rpc};
 use mcdata_proto::internal::policy_service_server::PolicyServiceServer;
 use mcdata_resources::Resources;
@@ -23,11 +25,15 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 pub struct Config {
-    /// The set to start with.
-    pub resources: Resources,
-    /// Where that set came from, to be watched. Empty when it is built in.
-    pub resource_paths: Vec<PathBuf>,
+    pub resources: ResourceSource,
     pub tokens: TokenConfig,
+}
+
+pub enum ResourceSource {
+    /// The set to start with, and where it came from, to be watched. A set that is built in has no paths.
+    Files { first: Box<Resources>, paths: Vec<PathBuf> },
+    /// The API server is that of `KUBECONFIG`, or else that of the pod's own cluster.
+    Kubernetes { namespace: String },
 }
 
 /// Registers its readiness checks at once; the future serves until `stop`.
@@ -37,15 +43,28 @@ pub fn run(
     listener: TcpListener,
     stop: CancellationToken,
 ) -> impl Future<Output = ()> + use<> {
-    let resources = Arc::new(ArcSwap::from_pointee(config.resources));
-    let reloader = reload::Reloader::new(config.resource_paths, resources.clone(), &platform.metrics);
+    let in_force = in_force::InForce::new(&platform.metrics);
+    let follow_changes = match config.resources {
+        ResourceSource::Files { first, paths } => {
+            in_force.replace(*first);
+            reload::Reloader::new(paths, in_force.clone()).run().boxed()
+        }
+        ResourceSource::Kubernetes { namespace } => {
+            kubernetes::Follower::new(namespace, in_force.clone(), platform).run().boxed()
+        }
+    };
     let verifier = Arc::new(tokens::Verifier::new(config.tokens, &platform.health));
-    let service = service::Service::new(platform.store.clone(), resources, verifier.clone());
-    let server = PolicyServiceServer::new(service).max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
+    let store = platform.store.clone();
     async move {
+        let serve = async {
+            let Some(resources) = stop.run_until_cancelled(in_force.shared()).await else { return };
+            let service = service::Service::new(store, resources, verifier.clone());
+            let server = PolicyServiceServer::new(service).max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
+            rpc::serve(listener, Routes::new(server), &stop).await;
+        };
         tokio::select! {
-            () = rpc::serve(listener, Routes::new(server), &stop) => {}
-            () = reloader.run() => {}
+            () = serve => {}
+            () = follow_changes => {}
             () = verifier.keep_fresh() => {}
         }
     }

@@ -2,10 +2,10 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use arc_swap::ArcSwap;
-use mcdata_platform::telemetry::{Counters, Gauge, Metrics};
-use mcdata_resources::{Fingerprint, Resources};
+use mcdata_resources::Fingerprint;
 use tokio::{task::spawn_blocking, time::sleep};
+
+use crate::in_force::InForce;
 
 /// Polling, unlike inotify, also sees Kubernetes swap a volume and works on network file systems.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -13,9 +13,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 #[derive(Clone)]
 pub(crate) struct Reloader {
     paths: Arc<[PathBuf]>,
-    current: Arc<ArcSwap<Resources>>,
-    reloads: Counters<1>,
-    valid: Gauge,
+    in_force: InForce,
 }
 
 /// The files as they were at the last poll, and as they were when last loaded.
@@ -26,12 +24,8 @@ struct Seen {
 }
 
 impl Reloader {
-    pub(crate) fn new(paths: Vec<PathBuf>, current: Arc<ArcSwap<Resources>>, metrics: &Metrics) -> Self {
-        let reloads = metrics.counters("resource_reloads", "Attempts to load the resource files, by outcome");
-        let valid =
-            metrics.gauge("resources_valid", "0 while the files are bad and an older set is in force");
-        valid.set(1);
-        Self { paths: paths.into(), current, reloads, valid }
+    pub(crate) fn new(paths: Vec<PathBuf>, in_force: InForce) -> Self {
+        Self { paths: paths.into(), in_force }
     }
 
     pub(crate) async fn run(self) {
@@ -57,12 +51,11 @@ impl Reloader {
         if Some(Fingerprint::of(&self.paths)) != now {
             return seen;
         }
-        self.valid.set(outcome.is_ok().into());
-        self.reloads.get_or_create(&[("outcome", if outcome.is_ok() { "loaded" } else { "rejected" })]).inc();
+        self.in_force.record_attempt(outcome.is_ok());
         match outcome {
             Ok(resources) => {
                 tracing::info!(resources = resources.count(), "loaded the resources");
-                self.current.store(Arc::new(resources));
+                self.in_force.replace(resources);
             }
             Err(problems) => {
                 for problem in problems.0 {

@@ -1,6 +1,5 @@
 //! The flags for Kafka and Redis, and the platform that they make.
 
-use anyhow::Context;
 use mcdata_platform::{
     Platform,
     bus::{Bus, KafkaConfig},
@@ -8,6 +7,8 @@ use mcdata_platform::{
     store::Store,
     telemetry::Metrics,
 };
+
+use crate::{kafka_args::KafkaArgs, redis_args::RedisArgs};
 
 #[derive(clap::Args)]
 pub(super) struct BackendArgs {
@@ -17,7 +18,7 @@ pub(super) struct BackendArgs {
     /// Partitions of each topic that has to be created
     #[arg(long, env = "MCDATA_PARTITIONS", default_value_t = 12, value_parser = clap::value_parser!(u16).range(1..), help_heading = "Back ends")]
     pub(super) partitions: u16,
-    /// Such as redis://127.0.0.1:6379
+    /// Such as redis://127.0.0.1:6379, or rediss:// for TLS; with commas for Sentinel and Cluster
     #[arg(
         long,
         env = "MCDATA_REDIS",
@@ -29,6 +30,10 @@ pub(super) struct BackendArgs {
     /// Prefixes topics, consumer groups and keys
     #[arg(long, env = "MCDATA_NAMESPACE", default_value = "mcdata", value_parser = namespace, help_heading = "Back ends")]
     pub(super) namespace: String,
+    #[command(flatten)]
+    kafka_access: KafkaArgs,
+    #[command(flatten)]
+    redis_access: RedisArgs,
 }
 
 impl BackendArgs {
@@ -37,15 +42,14 @@ impl BackendArgs {
         let metrics = Metrics::default();
         let health = Health::new(&metrics);
         let store = match &self.redis {
-            Some(url) => Store::redis(url, &self.namespace).context("--redis is not valid")?,
+            Some(url) => self.redis_access.open(url, &self.namespace)?,
             None => Store::in_memory(),
         };
         let bus = match self.kafka.clone().filter(|_| uses_bus) {
-            Some(brokers) => Bus::kafka(KafkaConfig {
-                brokers,
-                namespace: self.namespace.clone(),
-                partitions: self.partitions,
-            })?,
+            Some(brokers) => Bus::kafka_with(
+                KafkaConfig { brokers, namespace: self.namespace.clone(), partitions: self.partitions },
+                &self.kafka_access.security()?,
+            )?,
             None => Bus::in_memory(),
         };
         let platform = Platform { bus, store, metrics, health };

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, ensure};
-use mcdata_policy::{KeySource, TokenConfig};
+use mcdata_policy::{KeySource, ResourceSource, TokenConfig};
 
 use crate::example;
 
@@ -18,6 +18,9 @@ pub(super) struct PolicyArgs {
         help_heading = "Policy"
     )]
     pub(super) resources: Vec<PathBuf>,
+    /// Take the resources from this Kubernetes namespace instead, and follow them
+    #[arg(long, env = "MCDATA_KUBE_NAMESPACE", value_name = "NAME", conflicts_with = "resources", value_parser = clap::builder::NonEmptyStringValueParser::new(), help_heading = "Policy")]
+    kube_namespace: Option<String>,
     /// The identity server's keys
     #[arg(long, env = "MCDATA_JWKS", value_name = "FILE-OR-URL", help_heading = "Policy")]
     pub(super) jwks: Option<KeySource>,
@@ -33,17 +36,23 @@ impl PolicyArgs {
     /// Outside `mcdata dev` there is no example to fall back on, and no development key.
     pub(super) fn require_all(&self) -> anyhow::Result<()> {
         ensure!(
-            !self.resources.is_empty() && self.jwks.is_some(),
-            "the policy service needs --resources and --jwks"
+            (!self.resources.is_empty() || self.kube_namespace.is_some()) && self.jwks.is_some(),
+            "the policy service needs --resources and --jwks, or --kube-namespace and --jwks"
         );
         Ok(())
     }
 
     pub(super) fn config(&self) -> anyhow::Result<mcdata_policy::Config> {
+        let resources = match self.kube_namespace.clone() {
+            Some(namespace) => ResourceSource::Kubernetes { namespace },
+            None => {
+                let first = example::or_load(&self.resources)
+                    .map_err(|problems| anyhow!("the resources are not valid:\n{problems}"))?;
+                ResourceSource::Files { first: first.into(), paths: self.resources.clone() }
+            }
+        };
         Ok(mcdata_policy::Config {
-            resources: example::or_load(&self.resources)
-                .map_err(|problems| anyhow!("the resources are not valid:\n{problems}"))?,
-            resource_paths: self.resources.clone(),
+            resources,
             tokens: TokenConfig {
                 keys: self.jwks.clone().context("--jwks is missing")?,
                 issuer: self.token_issuer.clone(),

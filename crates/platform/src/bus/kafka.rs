@@ -1,12 +1,17 @@
 //! The bus on Kafka: topics and producing.
 
-use std::{future::ready, sync::OnceLock, time::Duration};
+use std::{
+    future::ready,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use rdkafka::{
     ClientConfig,
     admin::{AdminClient, AdminOptions, NewTopic, TopicReplication},
     client::DefaultClientContext,
+    consumer::BaseConsumer,
     error::{KafkaError, KafkaResult, RDKafkaErrorCode},
     message::{Header, OwnedHeaders},
     producer::{FutureProducer, FutureRecord, Producer},
@@ -14,7 +19,7 @@ use rdkafka::{
 use strum::VariantArray;
 use tokio_util::sync::CancellationToken;
 
-use super::{Backend, BusError, Consumer, Publication, Topic, kafka_consumer};
+use super::{Backend, BusError, Consumer, KafkaSecurity, Publication, Topic, kafka_consumer, kafka_lag};
 
 pub(super) const TRACEPARENT: &str = "traceparent";
 /// Room for the recipients of the largest group.
@@ -35,7 +40,7 @@ impl KafkaConfig {
         format!("{}.v1.{}", self.namespace, <&str>::from(topic))
     }
 
-    pub(super) fn client(&self) -> ClientConfig {
+    fn client(&self, security: &KafkaSecurity) -> ClientConfig {
         let mut config = ClientConfig::new();
         config
             .set("bootstrap.servers", &self.brokers)
@@ -43,22 +48,28 @@ impl KafkaConfig {
             .set("allow.auto.create.topics", "false")
             .set("socket.keepalive.enable", "true")
             .set("reconnect.backoff.max.ms", "1000");
+        security.apply(&mut config);
         config
     }
 }
 
 pub(super) struct Kafka {
     config: KafkaConfig,
+    /// What every client starts from.
+    client: ClientConfig,
     topic_names: Vec<String>,
     ordinary: FutureProducer,
     urgent: FutureProducer,
     /// Made only if a topic is missing.
     admin: OnceLock<KafkaResult<AdminClient<DefaultClientContext>>>,
+    /// For each topic, made when its lag is first asked for.
+    observers: [OnceLock<KafkaResult<Arc<BaseConsumer>>>; Topic::VARIANTS.len()],
 }
 
 impl Kafka {
-    pub(super) fn new(config: KafkaConfig) -> KafkaResult<Self> {
-        let mut producer = config.client();
+    pub(super) fn new(config: KafkaConfig, security: &KafkaSecurity) -> KafkaResult<Self> {
+        let client = config.client(security);
+        let mut producer = client.clone();
         producer
             .set("acks", "all")
             .set("enable.idempotence", "true")
@@ -74,6 +85,8 @@ impl Kafka {
             ordinary: producer.create()?,
             urgent: producer.create()?,
             admin: OnceLock::new(),
+            observers: Default::default(),
+            client,
             topic_names,
             config,
         })
@@ -81,6 +94,12 @@ impl Kafka {
 
     fn producer(&self, topic: Topic) -> &FutureProducer {
         if topic == Topic::Urgent { &self.urgent } else { &self.ordinary }
+    }
+
+    fn group_client(&self, topic: Topic) -> ClientConfig {
+        let mut client = self.client.clone();
+        client.set("group.id", format!("{}.fanout", self.topic_names[topic as usize]));
+        client
     }
 
     /// Fails unless the topic exists and each of its partitions has a leader.
@@ -98,8 +117,7 @@ impl Kafka {
     }
 
     async fn create_topics(&self) -> KafkaResult<()> {
-        let admin =
-            self.admin.get_or_init(|| self.config.client().create()).as_ref().map_err(Clone::clone)?;
+        let admin = self.admin.get_or_init(|| self.client.create()).as_ref().map_err(Clone::clone)?;
         let new_topic = |topic: &Topic| {
             let partitions = if *topic == Topic::DeadLetter { 1 } else { self.config.partitions.into() };
             NewTopic::new(&self.topic_names[*topic as usize], partitions, TopicReplication::Fixed(-1))
@@ -130,6 +148,14 @@ impl Backend for Kafka {
         Ok(())
     }
 
+    async fn lag(&self, topic: Topic) -> Result<u64, BusError> {
+        let observe = || self.group_client(topic).set("enable.auto.commit", "false").create().map(Arc::new);
+        let observer = self.observers[topic as usize].get_or_init(observe).clone()?;
+        let name = self.topic_names[topic as usize].clone();
+        let measure = tokio::task::spawn_blocking(move || kafka_lag::measure(&observer, &name));
+        Ok(measure.await.unwrap_or(Err(KafkaError::Canceled))?)
+    }
+
     fn publish(&self, topic: Topic, key: &str, payload: Bytes, traceparent: &str) -> Publication {
         let mut record = FutureRecord::to(&self.topic_names[topic as usize]).key(key).payload(&payload[..]);
         if !traceparent.is_empty() {
@@ -146,6 +172,6 @@ impl Backend for Kafka {
     }
 
     fn consume(&self, topic: Topic, stop: CancellationToken) -> Result<Consumer, BusError> {
-        Ok(kafka_consumer::start(&self.config, topic, stop)?)
+        Ok(kafka_consumer::start(self.group_client(topic), self.config.topic_name(topic), stop)?)
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use rdkafka::{
-    ClientContext, Message, Offset, TopicPartitionList,
+    ClientConfig, ClientContext, Message, Offset, TopicPartitionList,
     consumer::{BaseConsumer, CommitMode, Consumer as _, ConsumerContext, Rebalance},
     error::KafkaResult,
     message::{BorrowedMessage, Headers},
@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Consumer, KafkaConfig, Membership, Record, Topic,
+    Consumer, Membership, Record,
     kafka::TRACEPARENT,
     window::{HANDOVER_WAIT, Window},
 };
@@ -28,13 +28,14 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// that stops polling is put out of its group.
 const PAUSE_AFTER: Duration = Duration::from_secs(1);
 
-pub(super) fn start(config: &KafkaConfig, topic: Topic, stop: CancellationToken) -> KafkaResult<Consumer> {
+pub(super) fn start(
+    mut client: ClientConfig,
+    topic: String,
+    stop: CancellationToken,
+) -> KafkaResult<Consumer> {
     let membership = Membership::default();
-    let context =
-        Context { topic: config.topic_name(topic), window: Arc::default(), membership: membership.clone() };
-    let consumer: BaseConsumer<Context> = config
-        .client()
-        .set("group.id", format!("{}.fanout", context.topic))
+    let context = Context { topic, window: Arc::default(), membership: membership.clone() };
+    let consumer: BaseConsumer<Context> = client
         .set("group.protocol", "classic")
         .set("partition.assignment.strategy", "cooperative-sticky")
         .set("session.timeout.ms", "8000")

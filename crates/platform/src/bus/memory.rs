@@ -70,6 +70,10 @@ impl Backend for Memory {
         Ok(())
     }
 
+    async fn lag(&self, topic: Topic) -> Result<u64, BusError> {
+        Ok(self.0[topic as usize].unfinished.lock().records.len() as u64)
+    }
+
     fn publish(&self, topic: Topic, _key: &str, payload: Bytes, traceparent: &str) -> Publication {
         let log = &self.0[topic as usize];
         let records = &mut log.unfinished.lock().records;

@@ -2,6 +2,8 @@
 
 mod kafka;
 mod kafka_consumer;
+mod kafka_lag;
+mod kafka_security;
 mod memory;
 mod window;
 
@@ -13,6 +15,7 @@ use std::sync::{
 use bytes::Bytes;
 use futures::future::BoxFuture;
 pub use kafka::KafkaConfig;
+pub use kafka_security::{KafkaSecurity, Sasl, SaslMechanism};
 use mcdata_proto::internal::{Envelope, Letter};
 use prost::Message;
 use tokio::sync::mpsc;
@@ -76,6 +79,7 @@ pub type Publication = BoxFuture<'static, Result<(), BusError>>;
 #[async_trait::async_trait]
 trait Backend: Send + Sync {
     async fn check(&self) -> Result<(), BusError>;
+    async fn lag(&self, topic: Topic) -> Result<u64, BusError>;
     fn publish(&self, topic: Topic, key: &str, payload: Bytes, traceparent: &str) -> Publication;
     fn consume(&self, topic: Topic, stop: CancellationToken) -> Result<Consumer, BusError>;
 }
@@ -89,7 +93,16 @@ impl Bus {
     }
 
     pub fn kafka(config: KafkaConfig) -> Result<Self, BusError> {
-        Ok(Self(Arc::new(kafka::Kafka::new(config)?)))
+        Self::kafka_with(config, &KafkaSecurity::default())
+    }
+
+    pub fn kafka_with(config: KafkaConfig, security: &KafkaSecurity) -> Result<Self, BusError> {
+        Ok(Self(Arc::new(kafka::Kafka::new(config, security)?)))
+    }
+
+    /// How many records of the topic lie at or past its consumers' stored positions.
+    pub async fn lag(&self, topic: Topic) -> Result<u64, BusError> {
+        self.0.lag(topic).await
     }
 
     /// Succeeds when a record could be published now. It creates topics that are missing.

@@ -2,10 +2,11 @@
 
 mod batch;
 mod clients;
+mod discovery;
 mod ingress_pool;
 mod line;
 
-use std::{str::FromStr, time::Duration};
+use std::{net::IpAddr, str::FromStr, time::Duration};
 
 pub use batch::{Answers, Batched, Batcher, answer_each};
 pub use clients::{Disposition, Policy};
@@ -44,18 +45,25 @@ impl FromStr for Address {
 }
 
 impl Address {
-    /// Connects when it is first used, and again whenever the connection is lost.
+    /// Connects when it is first used, and again whenever a connection is lost. With a host name, each call
+    /// goes to one of all the addresses that the name has at the time.
     pub fn channel(&self) -> Channel {
-        self.0
-            .clone()
-            .connect_timeout(CONNECT_TIMEOUT)
-            .timeout(CALL_TIMEOUT)
-            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-            .keep_alive_timeout(KEEPALIVE_INTERVAL)
-            .initial_stream_window_size(WINDOW_BYTES)
-            .initial_connection_window_size(WINDOW_BYTES)
-            .connect_lazy()
+        let (endpoint, uri) = (tuned(self.0.clone()), self.0.uri());
+        match uri.host().filter(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().is_err()) {
+            Some(name) => discovery::balanced(endpoint, name.into(), uri.port_u16().unwrap_or(80)),
+            None => endpoint.connect_lazy(),
+        }
     }
+}
+
+fn tuned(endpoint: Endpoint) -> Endpoint {
+    endpoint
+        .connect_timeout(CONNECT_TIMEOUT)
+        .timeout(CALL_TIMEOUT)
+        .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+        .keep_alive_timeout(KEEPALIVE_INTERVAL)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES)
 }
 
 /// Serves `routes` and the gRPC health service until `stop`, then lets calls under way finish.

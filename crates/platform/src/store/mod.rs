@@ -5,6 +5,7 @@
 mod backend;
 mod memory;
 mod redis;
+mod redis_link;
 
 use std::{marker::PhantomData, ops::RangeInclusive, sync::Arc, time::Duration};
 
@@ -13,6 +14,7 @@ use bytes::{Buf, BufMut, Bytes};
 use futures::{StreamExt, TryStreamExt, stream};
 use mcdata_proto::{Rank, Timestamp, nonce};
 use prost::Message;
+pub use redis_link::{RedisConfig, Topology};
 
 /// Attempts at one compare-and-swap before it counts as an outage.
 const MAX_UPDATE_ATTEMPTS: u64 = 64;
@@ -110,7 +112,11 @@ impl Store {
 
     /// Connects when it is first used, and again whenever the connection is lost.
     pub fn redis(url: &str, namespace: &str) -> Result<Self> {
-        Ok(Self(Arc::new(redis::Redis::new(url, namespace)?)))
+        Self::redis_with(&RedisConfig { url: url.into(), ..RedisConfig::default() }, namespace)
+    }
+
+    pub fn redis_with(config: &RedisConfig, namespace: &str) -> Result<Self> {
+        Ok(Self(Arc::new(redis::Redis::new(config, namespace)?)))
     }
 
     pub async fn ping(&self) -> Result<()> {

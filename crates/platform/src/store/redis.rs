@@ -4,16 +4,10 @@ use std::{ops::RangeInclusive, sync::LazyLock, time::Duration};
 
 use bytes::Bytes;
 use mcdata_proto::{Rank, Timestamp};
-use redis::{
-    Client, Cmd, FromRedisValue, Script, ScriptInvocation,
-    aio::{ConnectionManager, ConnectionManagerConfig},
-    cmd,
-};
+use redis::{Cmd, FromRedisValue, Script, ScriptInvocation, cmd};
 
-use super::{Backend, Lease, Pushed, Result, StoreError, Version};
+use super::{Backend, Lease, Pushed, RedisConfig, Result, StoreError, Version, redis_link::Link};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-const RESPONSE_TIMEOUT: Duration = Duration::from_secs(4);
 /// A queue's score is its inverted rank times this, plus a count. Both fit a double's 53 bits.
 const RANK_SPAN: u64 = 1 << 36;
 
@@ -35,19 +29,13 @@ scripts! {
 }
 
 pub(super) struct Redis {
-    connection: ConnectionManager,
+    link: Link,
     prefix: String,
 }
 
 impl Redis {
-    pub(super) fn new(url: &str, namespace: &str) -> Result<Self> {
-        // Callers do the retrying. Each new connection looks the host name up again.
-        let config = ConnectionManagerConfig::new()
-            .set_number_of_retries(0)
-            .set_connection_timeout(Some(CONNECT_TIMEOUT))
-            .set_response_timeout(Some(RESPONSE_TIMEOUT));
-        let connection = ConnectionManager::new_lazy_with_config(Client::open(url)?, config)?;
-        Ok(Self { connection, prefix: format!("{namespace}:v1:") })
+    pub(super) fn new(config: &RedisConfig, namespace: &str) -> Result<Self> {
+        Ok(Self { link: Link::new(config)?, prefix: format!("{namespace}:v1:") })
     }
 
     fn key(&self, key: &str) -> String {
@@ -60,11 +48,11 @@ impl Redis {
     }
 
     async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
-        Ok(command.query_async(&mut self.connection.clone()).await?)
+        Ok(self.link.query(command).await?)
     }
 
     async fn invoke<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T> {
-        Ok(script.invoke_async(&mut self.connection.clone()).await?)
+        Ok(self.link.invoke(script).await?)
     }
 }
 

@@ -8,7 +8,7 @@ use tracing_subscriber::{EnvFilter, filter::ParseError};
 
 /// At their more talkative levels these would print the bytes that pass through them.
 const QUIET_LIBRARIES: &str =
-    "h2=warn,hyper=warn,hyper_util=warn,tonic=warn,tower=warn,rustls=warn,reqwest=warn";
+    "h2=warn,hyper=warn,hyper_util=warn,tonic=warn,tower=warn,rustls=warn,reqwest=warn,kube=warn";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, strum::EnumString)]
 #[strum(serialize_all = "lowercase")]

@@ -14,6 +14,7 @@ use prometheus_client::{
 /// Label values are static, which keeps their number bounded and users' text out of them.
 type Labels<const N: usize> = [(&'static str, &'static str); N];
 pub type Counters<const N: usize> = Family<Labels<N>, Counter>;
+pub type Gauges<const N: usize> = Family<Labels<N>, Gauge>;
 pub type Histograms<const N: usize> = Family<Labels<N>, Histogram>;
 
 /// The metrics of one process. Every name gets the prefix `mcdata_`.
@@ -39,6 +40,10 @@ impl Metrics {
 
     pub fn gauge(&self, name: &str, help: &str) -> Gauge {
         self.register(name, help, Gauge::default())
+    }
+
+    pub fn gauges<const N: usize>(&self, name: &str, help: &str) -> Gauges<N> {
+        self.register(name, help, Family::default())
     }
 
     /// For durations in seconds, from a millisecond to about a minute.

@@ -5,5 +5,5 @@ mod metrics;
 mod trace;
 
 pub use logs::{LogFormat, init_logs, may_log_outage};
-pub use metrics::{Counter, Counters, Gauge, Histograms, Metrics};
+pub use metrics::{Counter, Counters, Gauge, Gauges, Histograms, Metrics};
 pub use trace::{Span, Tracing};

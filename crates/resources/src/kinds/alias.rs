@@ -1,11 +1,14 @@
 use mcdata_wire::Identity;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Faults, service::number};
+use super::{Faults, schema, service::number};
 use crate::Pattern;
 
+const MAX_ACTIVATIONS: u32 = 100;
+
 /// What happens to a request that is addressed to an alias.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Resolution {
     /// The sender is told a holder, and sends again.
     #[default]
@@ -15,14 +18,17 @@ pub enum Resolution {
 }
 
 /// A role that users take on, such as the driver of one train.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct FunctionalAlias {
+    #[schemars(with = "schema::Identity")]
     pub id: Identity,
     /// Who may hold it.
+    #[schemars(length(min = 1))]
     pub users: Vec<Pattern>,
     /// How many users may hold it at once.
     #[serde(default = "number::<1>")]
+    #[schemars(range(min = 1, max = MAX_ACTIVATIONS))]
     pub max_activations: u32,
     #[serde(default)]
     pub allow_take_over: bool,
@@ -33,6 +39,6 @@ pub struct FunctionalAlias {
 impl FunctionalAlias {
     pub(super) fn validate(&self, faults: &mut Faults) {
         faults.require(!self.users.is_empty(), "spec.users", "name at least one user or pattern");
-        faults.within(self.max_activations, 1..=100, "spec.maxActivations", "");
+        faults.within(self.max_activations, 1..=MAX_ACTIVATIONS, "spec.maxActivations", "");
     }
 }

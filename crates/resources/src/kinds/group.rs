@@ -1,24 +1,27 @@
 use std::collections::HashSet;
 
 use mcdata_wire::Identity;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Faults, service::MAX_SDS_BYTES, yes};
+use super::{Faults, schema, service::MAX_SDS_BYTES, yes};
 
 /// The recipients of a message travel in one Kafka record, which this keeps within bounds.
 const MAX_MEMBERS: usize = 20_000;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum GroupService {
     Sds,
 }
 
 /// A group document (TS 24.481 7.2.4).
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Group {
+    #[schemars(with = "schema::Identity")]
     pub id: Identity,
     #[serde(default)]
+    #[schemars(length(max = MAX_MEMBERS))]
     pub members: Vec<Member>,
     #[serde(default)]
     pub aggregate_dispositions: bool,
@@ -35,12 +38,14 @@ pub struct Group {
     pub allow_alerts: bool,
     #[serde(default = "all_services")]
     pub services: Vec<GroupService>,
+    #[schemars(range(min = 1, max = MAX_SDS_BYTES))]
     pub max_sds_bytes: Option<u32>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Member {
+    #[schemars(with = "schema::Identity")]
     pub id: Identity,
     #[serde(default)]
     pub receive_only: bool,

@@ -4,6 +4,7 @@ mod alias;
 mod group;
 mod policy;
 mod profile;
+pub(crate) mod schema;
 mod service;
 
 use std::{fmt::Debug, ops::RangeInclusive};
@@ -12,9 +13,49 @@ pub use alias::{FunctionalAlias, Resolution};
 pub use group::{Group, GroupService, Member};
 pub use policy::{Application, Kind, PartyMatch, Policy, RequestMatch, Rule, UnknownLocation, Urgency};
 pub use profile::{Right, TunnelLimits, UserProfile};
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::Value;
 pub use service::{ResourcePriority, ServiceConfig};
 
+pub const API_GROUP: &str = "mcdata.dev";
+pub const VERSION: &str = "v1";
 pub const API_VERSION: &str = "mcdata.dev/v1";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize, strum::IntoStaticStr, strum::VariantArray)]
+pub enum ResourceKind {
+    ServiceConfig,
+    UserProfile,
+    Group,
+    FunctionalAlias,
+    Policy,
+}
+
+impl ResourceKind {
+    pub fn name(self) -> &'static str {
+        self.into()
+    }
+
+    /// As in the paths of the Kubernetes API.
+    pub fn plural(self) -> &'static str {
+        match self {
+            Self::ServiceConfig => "serviceconfigs",
+            Self::UserProfile => "userprofiles",
+            Self::Group => "groups",
+            Self::FunctionalAlias => "functionalaliases",
+            Self::Policy => "policies",
+        }
+    }
+
+    pub(crate) fn read(self, spec: Value) -> Result<Spec, Faults> {
+        Ok(match self {
+            Self::ServiceConfig => Spec::ServiceConfig(typed(spec, "spec")?),
+            Self::UserProfile => Spec::UserProfile(typed(spec, "spec")?),
+            Self::Group => Spec::Group(typed(spec, "spec")?),
+            Self::FunctionalAlias => Spec::FunctionalAlias(typed(spec, "spec")?),
+            Self::Policy => Spec::Policy(typed(spec, "spec")?),
+        })
+    }
+}
 
 #[derive(Debug, Clone, strum::IntoStaticStr)]
 pub(crate) enum Spec {
@@ -26,6 +67,10 @@ pub(crate) enum Spec {
 }
 
 impl Spec {
+    pub(crate) fn as_service(&self) -> Option<&ServiceConfig> {
+        if let Self::ServiceConfig(service) = self { Some(service) } else { None }
+    }
+
     /// What can be told without looking at other resources.
     pub(crate) fn validate(&self, faults: &mut Faults) {
         match self {
@@ -60,6 +105,13 @@ impl Faults {
         let message = format!("{subject}must be from {:?} to {:?}", range.start(), range.end());
         self.require(range.contains(&value), field, message);
     }
+}
+
+pub(crate) fn typed<T: DeserializeOwned>(value: Value, parent: &str) -> Result<T, Faults> {
+    serde_path_to_error::deserialize(value).map_err(|error| {
+        let field = format!("{parent}.{}", error.path());
+        Faults(vec![(field.trim_matches('.').into(), error.into_inner().to_string())])
+    })
 }
 
 fn yes() -> bool {

@@ -1,13 +1,14 @@
 use std::collections::HashSet;
 
 use mcdata_wire::{Identity, binary::ContentType};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Faults, Right};
+use super::{Faults, Right, schema};
 use crate::{Area, Pattern};
 
 /// Rules that limit who may send what to whom (step 3 of the procedures in TS 23.282 7.4.2).
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Policy {
     pub rules: Vec<Rule>,
@@ -15,9 +16,10 @@ pub struct Policy {
 
 /// Denies when all its conditions hold, so the order of rules makes no difference. A condition that is left
 /// out holds, and a list holds when any of its items does.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Rule {
+    #[schemars(length(min = 1))]
     pub name: String,
     #[serde(default)]
     pub deny: RequestMatch,
@@ -26,7 +28,7 @@ pub struct Rule {
     pub to: Option<PartyMatch>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Kind {
     /// Short data to a user or alias, on either plane and within a session.
     OneToOne,
@@ -37,20 +39,22 @@ pub enum Kind {
     IpConnectivity,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Urgency {
     Ordinary,
     ImminentPeril,
     Emergency,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct RequestMatch {
     pub kinds: Vec<Kind>,
     /// Only `Ordinary` when left out, so that no rule stops an emergency by oversight.
+    #[schemars(length(min = 1))]
     pub urgencies: Vec<Urgency>,
     pub groups: Vec<Pattern>,
+    #[schemars(with = "Vec<schema::ContentType>")]
     pub content_types: Vec<ContentType>,
     /// Application IDs in decimal, or extended application IDs.
     pub applications: Vec<Application>,
@@ -70,7 +74,7 @@ impl Default for RequestMatch {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "expected a number from 0 to 255, or text")]
 pub enum Application {
     Id(u8),
@@ -87,22 +91,26 @@ impl Application {
 }
 
 /// Whether a condition on location holds for a user whose location is unknown or too old.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum UnknownLocation {
     Deny,
     Allow,
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct PartyMatch {
     pub users: Vec<Pattern>,
     pub except_users: Vec<Pattern>,
     pub with_rights: Vec<Right>,
     pub without_rights: Vec<Right>,
+    #[schemars(with = "Vec<schema::Identity>")]
     pub affiliated_to: Vec<Identity>,
+    #[schemars(with = "Vec<schema::Identity>")]
     pub not_affiliated_to: Vec<Identity>,
+    #[schemars(with = "Vec<schema::Identity>")]
     pub holding: Vec<Identity>,
+    #[schemars(with = "Vec<schema::Identity>")]
     pub not_holding: Vec<Identity>,
     pub inside: Vec<Area>,
     pub outside: Vec<Area>,

@@ -1,15 +1,18 @@
 use std::time::Duration;
 
 use mcdata_wire::Identity;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Faults,
+    Faults, schema,
     service::{MAX_CLIENTS, number},
 };
 use crate::Pattern;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+const MAX_AFFILIATIONS: u32 = 512;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Right {
     Transmit,
     IpConnectivity,
@@ -23,20 +26,24 @@ pub enum Right {
 }
 
 /// What a set of users may do (TS 24.484 10.3).
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct UserProfile {
+    #[schemars(length(min = 1))]
     pub users: Vec<Pattern>,
     #[serde(default)]
     pub rights: Vec<Right>,
     /// Shown with the user's alerts.
     pub organisation: Option<String>,
     pub max_one_to_one_bytes: Option<u32>,
+    #[schemars(range(min = 1, max = MAX_CLIENTS))]
     pub max_clients: Option<u32>,
     /// N2: distinct groups over all the user's clients.
     #[serde(default = "number::<64>")]
+    #[schemars(range(max = MAX_AFFILIATIONS))]
     pub max_affiliations: u32,
     #[serde(default)]
+    #[schemars(with = "Vec<schema::Identity>")]
     pub implicit_affiliations: Vec<Identity>,
     /// Accept one-to-one messages while no client is logged on.
     #[serde(default)]
@@ -57,19 +64,24 @@ pub struct UserProfile {
 }
 
 /// Transmission and reception control for IP connectivity. What is left out has no limit.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct TunnelLimits {
     /// Of one tunnel.
     #[serde(with = "humantime_serde")]
+    #[schemars(with = "Option<schema::Duration>")]
     pub max_time: Option<Duration>,
     /// Shared by all the user's tunnels.
+    #[schemars(range(min = 1))]
     pub send_bytes_per_second: Option<u32>,
+    #[schemars(range(min = 1))]
     pub receive_bytes_per_second: Option<u32>,
     /// A day is by UTC.
     #[serde(with = "humantime_serde")]
+    #[schemars(with = "Option<schema::Duration>")]
     pub daily_time: Option<Duration>,
     /// Sent and received.
+    #[schemars(range(min = 1))]
     pub daily_bytes: Option<u64>,
 }
 
@@ -101,7 +113,7 @@ impl UserProfile {
     pub(super) fn validate(&self, faults: &mut Faults) {
         faults.require(!self.users.is_empty(), "spec.users", "name at least one user or pattern");
         faults.within(self.max_clients.unwrap_or(1), 1..=MAX_CLIENTS, "spec.maxClients", "");
-        faults.within(self.max_affiliations, 0..=512, "spec.maxAffiliations", "");
+        faults.within(self.max_affiliations, 0..=MAX_AFFILIATIONS, "spec.maxAffiliations", "");
         faults.require(
             self.implicit_affiliations.len() <= self.max_affiliations as usize,
             "spec.implicitAffiliations",

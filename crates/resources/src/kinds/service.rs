@@ -1,59 +1,77 @@
 use std::time::Duration;
 
 use mcdata_wire::Identity;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Faults;
+use super::{Faults, schema};
 
 pub(super) const MAX_CLIENTS: u32 = 64;
 pub(super) const MAX_SDS_BYTES: u32 = 4 << 20;
+const MAX_REDELIVERY_ATTEMPTS: u32 = 100;
+const MAX_MAILBOX_CAPACITY: u32 = 1_000_000;
+const MAX_SIGNALLING_PAYLOAD_BYTES: u32 = 56_000;
 
 /// The settings of the whole server (TS 24.484 10.4).
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct ServiceConfig {
     pub domain: String,
     /// The public service identity: the server's own address in SIP.
+    #[schemars(with = "schema::Identity")]
     pub psi: Identity,
     #[serde(default = "number::<1000>")]
+    #[schemars(range(min = 1, max = MAX_SIGNALLING_PAYLOAD_BYTES))]
     pub max_signalling_payload_bytes: u32,
     #[serde(default = "number::<262_144>")]
+    #[schemars(range(min = 1, max = MAX_SDS_BYTES))]
     pub max_sds_bytes: u32,
     #[serde(default = "number::<8>")]
+    #[schemars(range(min = 1, max = MAX_CLIENTS))]
     pub max_clients_per_user: u32,
     /// How long a message waits for a client that is out of reach.
     #[serde(default = "seconds::<3600>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
     pub message_lifetime: Duration,
     #[serde(default = "number::<20_000>")]
+    #[schemars(range(min = 1, max = MAX_MAILBOX_CAPACITY))]
     pub mailbox_capacity: u32,
     /// How long a message that is sent again is recognised.
     #[serde(default = "seconds::<300>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
     pub duplicate_window: Duration,
     /// TDC1.
     #[serde(default = "seconds::<5>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
     pub aggregation_delay: Duration,
     /// TDP1.
     #[serde(default = "seconds::<60>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
     pub redelivery_delay: Duration,
     #[serde(default = "number::<3>")]
+    #[schemars(range(min = 0, max = MAX_REDELIVERY_ATTEMPTS))]
     pub redelivery_attempts: u32,
     #[serde(default = "seconds::<86_400>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
     pub history_retention: Duration,
     /// How long a hunt waits for a silent holder.
     #[serde(default = "seconds::<3>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
     pub hunt_timeout: Duration,
     /// How long an invitation to a session waits for its answer.
     #[serde(default = "seconds::<30>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
     pub invite_timeout: Duration,
     /// An older location counts as unknown.
     #[serde(default = "seconds::<300>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
     pub location_max_age: Duration,
     #[serde(default)]
     pub resource_priority: ResourcePriority,
 }
 
 /// The values of the Resource-Priority header (RFC 4412, RFC 8101).
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase", deny_unknown_fields)]
 pub struct ResourcePriority {
     pub namespace: String,
@@ -76,11 +94,15 @@ impl ServiceConfig {
         faults.require(is_host, "spec.domain", "expected a host name, such as rail.example");
         faults.require(self.psi.domain().is_some(), "spec.psi", "must be a sip: URI");
         for (value, range, field) in [
-            (self.max_signalling_payload_bytes, 1..=56_000, "maxSignallingPayloadBytes"),
+            (
+                self.max_signalling_payload_bytes,
+                1..=MAX_SIGNALLING_PAYLOAD_BYTES,
+                "maxSignallingPayloadBytes",
+            ),
             (self.max_sds_bytes, 1..=MAX_SDS_BYTES, "maxSdsBytes"),
             (self.max_clients_per_user, 1..=MAX_CLIENTS, "maxClientsPerUser"),
-            (self.mailbox_capacity, 1..=1_000_000, "mailboxCapacity"),
-            (self.redelivery_attempts, 0..=100, "redeliveryAttempts"),
+            (self.mailbox_capacity, 1..=MAX_MAILBOX_CAPACITY, "mailboxCapacity"),
+            (self.redelivery_attempts, 0..=MAX_REDELIVERY_ATTEMPTS, "redeliveryAttempts"),
         ] {
             faults.within(value, range, format!("spec.{field}"), "");
         }
