@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help demo test build lint dist stack-up stack-down
+.PHONY: help demo test test-deploy crds build lint dist stack-up stack-down
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
@@ -18,18 +18,27 @@ test: ## Fetch what is needed and run every test, those on real Kafka and Redis 
 	cargo test --locked --workspace --no-run
 	$(TOOLS) && need_test_tools && tests/stack/stack run cargo test --locked --workspace -- --include-ignored
 
+test-deploy: ## Check the chart, the compose file, the dashboards and the alerts, with real servers but no container
+	cargo test --locked --workspace --no-run
+	tests/deploy/run
+
+crds: ## Write the chart's CRDs again, after a change to the resource kinds
+	cargo build --locked --workspace
+	$(TARGET)/debug/mcdata crds >helm/mcdata/crds/mcdata.yaml
+
 build: ## Build target/release/mcdata
 	cargo build --locked --release
 
-lint: ## Run rustfmt, clippy, buf and shellcheck
+lint: ## Run rustfmt, clippy, buf, shellcheck and ruff
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	$(TOOLS) && need_python buf buf-bin==1.75.0 && buf lint proto && buf format --diff --exit-code proto
 	$(TOOLS) && need_debian shellcheck shellcheck && git grep -lE '^(#!/usr/bin/env bash|# shellcheck shell)' | xargs shellcheck -x
+	$(TOOLS) && need_python ruff ruff==0.17.5 && ruff check --no-cache tests/deploy && ruff format --no-cache --check tests/deploy
 
-dist: build ## Pack the binary, the docs and the example resources into dist/
+dist: build ## Pack the binary, the docs, the chart and the example resources into dist/
 	rm -rf dist && mkdir -p dist/$(ARCHIVE)
-	cp -r $(TARGET)/release/mcdata README.md LICENSE docs deploy dist/$(ARCHIVE)
+	cp -r $(TARGET)/release/mcdata README.md LICENSE docs deploy helm dist/$(ARCHIVE)
 	tar -C dist -czf dist/$(ARCHIVE).tar.gz $(ARCHIVE) && rm -r dist/$(ARCHIVE)
 	@echo dist/$(ARCHIVE).tar.gz
 

@@ -10,12 +10,10 @@ fail() {
   exit 1
 }
 
-# need_debian COMMAND PACKAGE: uses the command if it is installed. Otherwise unpacks the Debian package and
-# whatever it lacks into the cache, which needs no privileges.
-need_debian() {
-  local command=$1 package=$2 apt=$CACHE/apt root=$CACHE/debian deb binary
-  command -v "$command" >/dev/null && return
-  command -v apt-get >/dev/null || fail "Install $command (the Debian package is $package) and try again."
+# unpack_debian PACKAGE: puts it and whatever it lacks in the cache, which needs no privileges.
+unpack_debian() {
+  local package=$1 apt=$CACHE/apt root=$CACHE/debian deb
+  command -v apt-get >/dev/null || fail "Install what Debian calls $package, and try again."
   echo "Fetching $package" >&2
   mkdir -p "$apt/lists/partial" "$apt/archives/partial" "$root" "$CACHE/bin"
   local options=(-qq -o "Dir::State::Lists=$apt/lists" -o "Dir::Cache=$apt" -o Debug::NoLocking=1
@@ -26,9 +24,17 @@ need_debian() {
     dpkg-deb -x "$deb" "$root"
     rm "$deb"
   done
+}
+
+# need_debian COMMAND PACKAGE: uses the command if it is installed, and otherwise unpacks the package.
+need_debian() {
+  local command=$1 package=$2 root=$CACHE/debian binary
+  command -v "$command" >/dev/null && return
+  [ -e "$root/usr/bin/$command" ] || unpack_debian "$package"
   binary=$(find "$root/usr/bin" "$root/usr/sbin" -name "$command" 2>/dev/null | head -n 1 || true)
   [ -n "$binary" ] || fail "The package $package has no $command."
-  local libraries=$root/usr/lib/$(uname -m)-linux-gnu:$root/lib/$(uname -m)-linux-gnu
+  local libraries
+  libraries=$root/usr/lib/$(uname -m)-linux-gnu:$root/lib/$(uname -m)-linux-gnu
   printf '#!/bin/sh\nLD_LIBRARY_PATH="%s" exec "%s" "$@"\n' "$libraries" "$binary" >"$CACHE/bin/$command"
   chmod +x "$CACHE/bin/$command"
 }

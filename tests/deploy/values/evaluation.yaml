@@ -1,0 +1,1 @@
+evaluation: {enabled: true}
