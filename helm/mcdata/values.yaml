@@ -69,7 +69,7 @@ api:
   service: {type: ClusterIP, annotations: {}, loadBalancerSourceRanges: []}
 
 media:
-  # Networks that a handset may, or may not, name in SDP. Deny those of pods and Services.
+  # Media connects and sends only to `allow`, if that is not empty, and never to `deny`. Deny pods and Services.
   allow: []
   deny: []
   tunnelPorts: {first: 20000, last: 20003}

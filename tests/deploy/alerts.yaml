@@ -187,8 +187,8 @@ tests:
               runbook: docs/runbook.md#mcdatakubernetesunreachable
   - interval: 1m
     input_series:
-      - {series: 'mcdata_relay_drops_total{namespace="bad", reason="rate"}', values: 0+1000x20}
-      - {series: 'mcdata_relay_drops_total{namespace="good", reason="rate"}', values: 0+200x20}
+      - {series: 'mcdata_relay_drops_total{namespace="bad", reason="over_rate"}', values: 0+1000x20}
+      - {series: 'mcdata_relay_drops_total{namespace="good", reason="over_rate"}', values: 0+200x20}
       - {series: 'mcdata_relay_packets_total{namespace="bad"}', values: 0+6000x20}
       - {series: 'mcdata_relay_packets_total{namespace="good"}', values: 0+6000x20}
     alert_rule_test:

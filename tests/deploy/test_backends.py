@@ -5,7 +5,7 @@ import os
 import pytest
 import yaml
 
-from lab import CHART, MCDATA, ROOT, eventually, run
+from lab import CHART, MCDATA, ROOT, eventually, fetch, run
 from lab.api_server import ApiServer
 from lab.authority import Authority
 from lab.release import Release, render
@@ -120,3 +120,15 @@ def test_the_store_keeps_its_contract_on_redis_cluster(network):
     ]
     output = run(*command, cwd=ROOT, env=os.environ | cluster, timeout=1800)
     assert "a_swap_needs_the_current_version ... ok" in output
+
+
+def test_a_process_waits_for_a_redis_cluster_that_starts_after_it(network):
+    addresses = [network.new_address() for _ in range(3)]
+    own, kafka = network.new_address(), network.new_address()
+    command = [MCDATA, "serve", "disposition", "--grpc", f"{own}:7006", "--admin", f"{own}:9406"]
+    command += ["--kafka", f"{kafka}:9092", "--redis", f"redis://{addresses[0]}:6379", "--redis-cluster"]
+    process = network.start("disposition", own, command).wait_for_log('"check":"store"')
+    form_cluster(
+        ["redis-cli"], [start_redis(network, address, "cluster-enabled yes") for address in addresses]
+    )
+    process.wait_until("the store's check", lambda: "store:" not in fetch(f"http://{own}:9406/readyz")[1])

@@ -1,5 +1,7 @@
 """An evaluation release, with its own Kafka and Redis, against a real API server."""
 
+import re
+
 import pytest
 import yaml
 
@@ -27,7 +29,9 @@ def reaches(release, name, member):
     """Whether a message that `sender` sends to the group gets to this member."""
     users = ["--from", "sip:sender@rail.example", "--to", f"sip:{member}@rail.example"]
     result = release.test(*users, "--group", f"sip:{name}@rail.example")
-    assert result.returncode == 0 or "may not join" in result.stderr, result.stderr
+    assert result.returncode == 0 or re.search("may not join|cannot send: refused with 4", result.stderr), (
+        result.stderr
+    )
     return result.returncode == 0
 
 

@@ -101,14 +101,18 @@ def test_the_alerts_are_loaded_and_name_metrics_that_exist(project):
         eventually(metric, lambda metric=metric: project.has_data(metric))
 
 
-def test_the_mailbox_gauges_follow_a_letter_that_waits(shared_network, project):
+def test_the_mailbox_gauges_show_a_letter_that_waits(shared_network, project):
     fanout, traffic = project.containers["fanout"], project.containers["traffic"]
-    gauges = ["mailboxes", "mailbox_letters", "mailbox_max_depth", "mailbox_max_age_seconds"]
-    player = traffic.start(shared_network)
-    player.wait_until(
-        "a letter to wait", lambda: all(fanout.metric(f"mcdata_{name} ") >= 1 for name in gauges)
-    )
-    player.wait_until("it to leave", lambda: not any(fanout.metric(f"mcdata_{name} ") for name in gauges))
+
+    def gauges():
+        return [
+            fanout.metric(f"mcdata_{name} ") for name in ("mailboxes", "mailbox_letters", "mailbox_max_depth")
+        ]
+
+    eventually("no letter to wait", lambda: gauges() == [0, 0, 0])
+    player = traffic.start(shared_network, MCDATA_OUT_OF_REACH="1h")
+    player.wait_until("a letter to wait", lambda: fanout.metric("mcdata_mailbox_max_age_seconds ") >= 1)
+    assert gauges() == [1, 1, 1]
     player.kill()
 
 

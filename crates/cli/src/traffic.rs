@@ -13,8 +13,7 @@ use crate::{
     probe::{Server, join, receive, send_with_report, step},
 };
 
-/// Longer than fanout waits for a client before it uses the mailbox.
-const TIME_OUT_OF_REACH: Duration = Duration::from_secs(3);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -23,22 +22,25 @@ pub(crate) struct Args {
     /// Each takes a few seconds
     #[arg(long, env = "MCDATA_ROUNDS", default_value_t = 1000)]
     rounds: u32,
+    /// How long a client is away in each round, while a message waits in its mailbox
+    #[arg(long, env = "MCDATA_OUT_OF_REACH", default_value = "3s", value_parser = humantime::parse_duration)]
+    out_of_reach: Duration,
 }
 
 fn id(name: &str) -> anyhow::Result<Identity> {
     Ok(Identity::in_domain(&format!("traffic-{name}"), DOMAIN)?)
 }
 
-pub(crate) async fn run(Args { server, rounds }: Args) -> anyhow::Result<ExitCode> {
-    let mut failures = 0;
+pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let (rounds, mut failures) = (args.rounds, 0);
     for round in 1..=rounds {
         // It goes on, so that a service can be stopped to see what the dashboards make of that.
-        match play(&server).await {
+        match play(&args).await {
             Ok(()) => println!("round {round} of {rounds}"),
             Err(error) => {
                 eprintln!("round {round} of {rounds}: {error:#}");
                 failures += 1;
-                sleep(TIME_OUT_OF_REACH).await;
+                sleep(PAUSE_AFTER_FAILURE).await;
             }
         }
     }
@@ -46,14 +48,16 @@ pub(crate) async fn run(Args { server, rounds }: Args) -> anyhow::Result<ExitCod
     Ok(ExitCode::SUCCESS)
 }
 
-async fn play(server: &Server) -> anyhow::Result<()> {
+async fn play(args: &Args) -> anyhow::Result<()> {
+    let server = &args.server;
     let log_on = async |name| server.log_on(server.new_client(&id(name)?).await?, None).await;
     let (control, driver) = (log_on("control").await?, log_on("driver").await?);
-    to_a_user_and_an_alias(&control, &driver).await?;
+    // First, so that the notice which ends the emergency has arrived before anyone leaves.
     to_the_group(&control, &driver).await?;
+    to_a_user_and_an_alias(&control, &driver).await?;
     let refused = control.send(&Message::text(Target::User(id("nobody")?), "Anyone there?")).await;
     ensure!(matches!(refused, Err(Error::Refused(_))), "a message to nobody was not refused");
-    let driver = through_a_mailbox(server, &control, driver).await?;
+    let driver = through_a_mailbox(args, &control, driver).await?;
     for handset in [control, driver] {
         step("log off", handset.log_off()).await?;
     }
@@ -82,12 +86,16 @@ async fn to_the_group(control: &Handset, driver: &Handset) -> anyhow::Result<()>
     step("end the emergency", control.cancel_emergency(&line)).await
 }
 
-async fn through_a_mailbox(server: &Server, control: &Handset, driver: Handset) -> anyhow::Result<Handset> {
-    let out_of_reach = driver.disconnect().await;
+async fn through_a_mailbox(
+    Args { server, out_of_reach, .. }: &Args,
+    control: &Handset,
+    driver: Handset,
+) -> anyhow::Result<Handset> {
+    let client = driver.disconnect().await;
     let message = Message::text(Target::User(id("driver")?), "Platform 2 today");
     step("send", control.send(&message)).await?;
-    sleep(TIME_OUT_OF_REACH).await;
-    let driver = server.log_on(out_of_reach, None).await?;
+    sleep(*out_of_reach).await;
+    let driver = server.log_on(client, None).await?;
     receive(&driver, &message).await?;
     Ok(driver)
 }

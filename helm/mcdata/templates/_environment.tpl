@@ -82,7 +82,7 @@ MCDATA_ADVERTISE: "{{ printf $host "$(POD_IP)" }}:{{ .grpcPort }}"
 {{- range $other, $number := include "mcdata.services" . | fromYaml }}
 MCDATA_{{ upper $other }}: {{ $name }}-{{ $other }}:{{ add 7000 $number }}
 {{- end }}
-MCDATA_NAMESPACE: {{ .Values.dataPrefix | default (printf "%s.%s" .Release.Namespace .Release.Name) | quote }}
+MCDATA_NAMESPACE: {{ .Values.dataPrefix | default (printf "%s.%s" .Release.Namespace .Release.Name) | trunc 100 | quote }}
 MCDATA_SHUTDOWN_DELAY: {{ int .settings.shutdownDelaySeconds }}s
 MCDATA_LOG: {{ quote .Values.telemetry.log }}
 MCDATA_OTLP: {{ quote .Values.telemetry.otlp }}

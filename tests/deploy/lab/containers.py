@@ -1,4 +1,4 @@
-"""Stands in for a container engine. Of a container's arguments and variables, only addresses and paths change."""
+"""Stands in for a container engine. It changes only the addresses and paths in arguments and variables."""
 
 import os
 import re

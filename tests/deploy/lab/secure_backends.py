@@ -1,4 +1,4 @@
-"""Kafka and Redis as production has them: with TLS and passwords, and under the names of the example values."""
+"""Kafka and Redis as production has them: with TLS and passwords, and named as in the example values."""
 
 import secrets
 
@@ -45,7 +45,9 @@ class SecureBackends:
             "inter.broker.listener.name": "INSIDE",
             "listeners": ",".join(f"{name}://{address}:{port}" for name, port in ports.items()),
             "advertised.listeners": ",".join(f"{name}://{KAFKA}:{port}" for name, port in ports.items()),
-            "listener.security.protocol.map": "INSIDE:PLAINTEXT,CONTROLLER:PLAINTEXT,SCRAM:SASL_SSL,MUTUAL:SASL_SSL",
+            "listener.security.protocol.map": (
+                "INSIDE:PLAINTEXT,CONTROLLER:PLAINTEXT,SCRAM:SASL_SSL,MUTUAL:SASL_SSL"
+            ),
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": keystore,
             "ssl.truststore.type": "PEM",
