@@ -7,7 +7,7 @@ use mcdata_sip::Status;
 use mcdata_wire::binary::{Disposition, ReportRequest};
 use serde_json::json;
 
-use crate::lab::*;
+use crate::{aliases::activate, lab::*};
 
 scenarios![
     each_senders_messages_arrive_in_order_and_once,
@@ -18,6 +18,9 @@ scenarios![
     a_message_that_waits_too_long_is_recorded_as_expired,
     a_full_mailbox_refuses_all_but_an_emergency,
     messages_are_held_for_a_user_whose_profile_asks,
+    a_message_that_was_refused_can_be_sent_again,
+    a_hunt_that_no_one_took_can_be_sent_again,
+    a_held_message_does_not_overtake_one_that_is_under_way,
 ];
 
 pub(crate) const PARKED: &str = "mcdata_mailbox_deposits_total";
@@ -165,4 +168,49 @@ async fn messages_are_held_for_a_user_whose_profile_asks(setup: Setup) {
     send_numbered(&alice, "bob", 200..220).await;
     hear_numbered(&bob, 0..220).await;
     bob.hears_nothing().await;
+}
+
+async fn a_message_that_was_refused_can_be_sent_again(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    bob.answer_by_itself(false);
+    let message = to("bob", "stop").with_report(ReportRequest::Delivery);
+    // Refused on its direct way, and then from the mailbox.
+    for statuses in [&[486][..], &[480, 486]] {
+        alice.say(&message).await;
+        for status in statuses {
+            bob.hears("stop").await.answer(Status(*status));
+        }
+        assert_eq!(alice.next().await.reports()[0].disposition, Disposition::Undelivered);
+    }
+    alice.say(&message).await;
+    bob.hears("stop").await.answer(Status::OK);
+    alice.say(&message).await;
+    bob.hears_nothing().await;
+}
+
+async fn a_hunt_that_no_one_took_can_be_sent_again(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    activate(&bob, &["signaller"]).await;
+    bob.answer_by_itself(false);
+    let message = to_alias("signaller", "help");
+    alice.say(&message).await;
+    bob.hears("help").await.answer(Status::BUSY_HERE);
+    assert_eq!(alice.next().await.reports()[0].disposition, Disposition::Undelivered);
+    alice.say(&message).await;
+    bob.hears("help").await;
+}
+
+async fn a_held_message_does_not_overtake_one_that_is_under_way(setup: Setup) {
+    let lab = setup.profile("bob", json!({"holdMessages": true})).start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    bob.answer_by_itself(false);
+    send_numbered(&alice, "bob", 0..2).await;
+    let _unanswered = bob.hears("0").await;
+    bob.log_off().await.unwrap();
+    send_numbered(&alice, "bob", 2..4).await;
+    let again = lab.log_on_elsewhere(bob.config().clone()).await;
+    send_numbered(&alice, "bob", 4..6).await;
+    hear_numbered(&again, 0..6).await;
 }

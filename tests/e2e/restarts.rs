@@ -1,6 +1,6 @@
 //! What a cluster does when its processes and dependencies come and go.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, time::Duration};
 
 use mcdata_client::{HandsetConfig, Message};
 use mcdata_platform::{
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     aliases::activate,
-    delivery::{hear_numbered, send_numbered},
+    delivery::{PARKED, hear_numbered, send_numbered},
     lab::*,
 };
 
@@ -190,4 +190,88 @@ async fn the_serving_role_follows_the_controller_and_resynchronises() {
     assert_eq!(outcome(alice.send(&to_alias("driver", "x")).await), "403/145");
     lab.restart("alias-2").await;
     copy_returns().await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka and Redis"]
+async fn without_disposition_no_emergency_waits() {
+    let mut lab = Setup::cluster().start().await;
+    let [alice, busy, bob] = lab.users(["alice", "busy", "bob"]).await;
+    for holder in [&busy, &bob] {
+        activate(holder, &["signaller"]).await;
+    }
+    busy.answer_by_itself(false);
+    lab.process("disposition-1").kill();
+    for text in ["first hunt", "second hunt"] {
+        alice.say(&emergency(to_alias("signaller", text)).with_report(ReportRequest::Delivery)).await;
+        busy.hears(text).await.answer(Status::BUSY_HERE);
+        bob.hears(text).await;
+    }
+
+    // Behind a refusal on the direct way, and then behind one from the mailbox.
+    let refused = emergency(to("busy", "refused"));
+    alice.say(&refused).await;
+    busy.hears("refused").await.answer(Status::BUSY_HERE);
+    alice.say(&emergency(to("busy", "put off"))).await;
+    for status in [Status::TEMPORARILY_UNAVAILABLE, Status::BUSY_HERE] {
+        busy.hears("put off").await.answer(status);
+    }
+    alice.say(&emergency(to("busy", "stop"))).await;
+    busy.hears("stop").await.answer(Status::OK);
+
+    lab.restart("disposition-1").await;
+    lab.await_history("alice", &refused, &[("busy", mcdata_proto::internal::RecipientState::Refused)]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka and Redis"]
+async fn a_mailbox_repeats_nothing_when_redis_is_away_as_the_answer_comes() {
+    let target = redis().trim_start_matches("redis://").parse().unwrap();
+    let relay = Relay::start(([127, 0, 0, 1], 0).into(), vec![target]).await;
+    let lab = Setup::embedded().flags(&["--redis", &format!("redis://{}", relay.address)]).start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    bob.answer_by_itself(false);
+    alice.say(&to("bob", "once")).await;
+    bob.hears("once").await.answer(Status::TEMPORARILY_UNAVAILABLE);
+    lab.await_metric(PARKED, 1).await;
+    let mut from_the_mailbox = bob.hears("once").await;
+    relay.cut(true);
+    from_the_mailbox.answer(Status::OK);
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    relay.cut(false);
+    let next = to("bob", "next");
+    eventually("Redis to be back", async || alice.send(&next).await.is_ok()).await;
+    bob.hears("next").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka and Redis"]
+async fn a_subscription_outlives_the_ingress_that_took_it() {
+    let mut lab = Setup::cluster().start().await;
+    let config = HandsetConfig { transport: Transport::Udp, server: lab.sip(2), ..lab.config("bob") };
+    let bob = lab.log_on(config).await;
+    bob.affiliate(&[id("yard")]).await.unwrap();
+    lab.process("ingress-2").kill();
+    lab.restart("ingress-2").await;
+    // The answer comes in a NOTIFY, on the subscription that the first call made.
+    assert_eq!(bob.affiliate(&[]).await.unwrap(), []);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka and Redis"]
+async fn a_groups_emergency_outlives_every_fanout() {
+    let mut lab = Setup::cluster().start().await;
+    let [alice, bob] = lab.yard(["alice", "bob"]).await;
+    alice.say(&emergency(to_group("yard", "stop"))).await;
+    bob.hears("stop").await;
+    for name in FANOUTS {
+        lab.process(name).terminate().await;
+    }
+    for name in FANOUTS {
+        lab.restart(name).await;
+    }
+    let carol = lab.user("carol").await;
+    eventually("fanout to be reached", async || carol.affiliate(&[id("yard")]).await.is_ok()).await;
+    let notice = carol.next().await.info;
+    assert_eq!((notice.emergency, notice.calling_group), (Some(true), Some(id("yard"))));
 }

@@ -18,6 +18,9 @@ pub(crate) struct RedisArgs {
     /// The Sentinels' own password
     #[arg(long, env = "MCDATA_REDIS_SENTINEL_PASSWORD", value_name = "PASSWORD", hide_env_values = true, requires = "redis_sentinel", help_heading = HEADING)]
     redis_sentinel_password: Option<Password>,
+    /// Replicas that must have a waiting message before Kafka's copy is let go [default: none]
+    #[arg(long, env = "MCDATA_REDIS_REPLICAS", value_name = "COUNT", requires = "redis_sentinel", help_heading = HEADING)]
+    redis_replicas: Option<u8>,
     /// --redis lists nodes of a Redis Cluster
     #[arg(long, env = "MCDATA_REDIS_CLUSTER", conflicts_with = "redis_sentinel", help_heading = HEADING)]
     redis_cluster: bool,
@@ -45,6 +48,7 @@ impl RedisArgs {
         let config = RedisConfig {
             url: url.into(),
             topology,
+            replicas: self.redis_replicas.unwrap_or_default(),
             username: self.redis_username.clone(),
             password: self.redis_password.clone(),
             tls: TlsFiles {

@@ -42,7 +42,10 @@ impl DispositionService for Service {
     async fn record(&self, request: Request<RecordRequest>) -> Result<Response<Self::RecordStream>, Status> {
         Ok(answer_each(request.into_inner().events, |index, event| {
             let disposition = self.0.clone();
-            async move { RecordResponse { index, denial: record(&disposition, event).await.err() } }
+            async move {
+                let outcome = disposition.store.replicated(record(&disposition, event)).await;
+                RecordResponse { index, denial: outcome.err() }
+            }
         }))
     }
 

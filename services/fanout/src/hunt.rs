@@ -1,50 +1,80 @@
 //! Offers a letter to the holders of an alias in turn, until one takes it (TS 23.282 7.4.2.4.1).
 
-use std::time::Duration;
+use std::hash::Hash;
 
-use mcdata_platform::{keys, persist};
+use futures::join;
+use mcdata_platform::{Turn, keys, persist};
 use mcdata_proto::{
     Timestamp,
-    internal::{Claim, FailureReason, Handover, Recipient, Run},
+    internal::{FailureReason, Handover, Recipient, Run},
 };
+use tokio::sync::{mpsc, oneshot};
 
 use crate::{Fanout, job::Parcel, ledger::Target};
 
-/// No acceptance has this number, so a record that is read again does not start a second hunt.
-const ENDED: Claim = Claim { acceptance: 0 };
+/// What disposition is to hear of. A hunt makes at most two for each holder, and one more.
+enum Event<'a> {
+    /// With whom to tell once it is on record.
+    Offered(&'a str, oneshot::Sender<()>),
+    NotTaken(Target<'a>),
+}
 
 impl Fanout {
-    pub(crate) async fn hunt(&self, parcel: &Parcel, holders: &[Recipient]) {
-        let letter = &parcel.letter;
-        let record_failure = |target| {
-            persist("record a hunt", move || {
-                self.ledger.failed(letter, target, FailureReason::NotTaken, &parcel.span)
-            })
+    /// The records trail the offers, so that disposition holds up neither an urgent hunt nor the next one.
+    pub(crate) async fn hunt<K: Hash + Eq>(&self, parcel: &Parcel, holders: &[Recipient], turn: Turn<K>) {
+        let (events, unrecorded) = mpsc::unbounded_channel();
+        let offers = async {
+            turn.wait().await;
+            self.offer_in_turn(parcel, holders, events).await;
+            drop(turn);
         };
-        let mut taken = false;
+        join!(offers, self.record_hunt(parcel, unrecorded));
+    }
+
+    async fn offer_in_turn<'a>(
+        &self,
+        parcel: &'a Parcel,
+        holders: &'a [Recipient],
+        events: mpsc::UnboundedSender<Event<'a>>,
+    ) {
+        let letter = &parcel.letter;
         for Recipient { user, clients, .. } in holders {
             let client = clients.first().map_or("", String::as_str);
-            taken = self.offer_to_holder(parcel, user, client).await;
-            if taken {
+            if letter.wants_reports() {
+                let (waiter, recorded) = oneshot::channel();
+                let _ = events.send(Event::Offered(user, waiter));
+                self.ledger.wait_for(recorded, letter.rank()).await;
+            }
+            if self.offer_to_holder(parcel, user, client).await {
                 self.ledger.delivered(letter, user, &parcel.span);
-                break;
+                return persist("end a hunt", || self.mark_taken(letter)).await;
             }
             if letter.wants_reports() {
-                record_failure(Target { user, client, client_count: 1 }).await;
+                let _ = events.send(Event::NotTaken(Target { user, client, client_count: 1 }));
             }
         }
-        if !taken {
-            record_failure(Target { user: &letter.called_alias, client: "", client_count: 1 }).await;
+        persist("end a hunt", || self.release_claim(letter)).await;
+        let _ =
+            events.send(Event::NotTaken(Target { user: &letter.called_alias, client: "", client_count: 1 }));
+    }
+
+    async fn record_hunt(&self, parcel: &Parcel, mut events: mpsc::UnboundedReceiver<Event<'_>>) {
+        while let Some(event) = events.recv().await {
+            match event {
+                Event::Offered(user, waiter) => {
+                    self.ledger.dispatched(parcel, [user].into_iter()).await;
+                    let _ = waiter.send(());
+                }
+                Event::NotTaken(target) => {
+                    let record =
+                        || self.ledger.failed(&parcel.letter, target, FailureReason::NotTaken, &parcel.span);
+                    persist("record a hunt", record).await;
+                }
+            }
         }
-        let (key, window) = (
-            keys::fanout::claim(letter.delivery_id()),
-            Duration::from_millis(letter.terms().duplicate_window_ms),
-        );
-        persist("end a hunt", || self.store.put(&key, &ENDED, window)).await;
     }
 
     async fn offer_to_holder(&self, parcel: &Parcel, user: &str, client: &str) -> bool {
-        self.ledger.dispatched(parcel, [user].into_iter()).await;
         let key = keys::ingress::bindings(user);
         let bindings = persist("look a client up", || self.store.read(&key)).await;
         let now = Timestamp::now();

@@ -1,12 +1,12 @@
 //! From a record on the bus to a job for each client. A record is finished only when all its jobs are.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use futures::{FutureExt, future::MaybeDone, join};
 use mcdata_platform::{
     Turn, Turnstile,
     bus::{Consumer, Record, Topic},
-    keys, persist,
+    persist,
     telemetry::Span,
 };
 use mcdata_proto::{
@@ -14,16 +14,13 @@ use mcdata_proto::{
     internal::{Claim, Envelope, Recipient},
 };
 use prost::Message;
-use tokio::{sync::OnceCell, time::timeout};
+use tokio::sync::OnceCell;
 
 use crate::{
     Fanout,
     job::{Jobs, Parcel},
+    lanes::HELD,
 };
-
-/// An urgent letter waits no longer than this to be recorded with disposition. Reports that come before the
-/// record are refused, which is better than an emergency that is late.
-const URGENT_RECORDING_WAIT: Duration = Duration::from_millis(500);
 
 /// A sender and a rank: the letters whose order is promised.
 type Sequence = (String, Rank);
@@ -91,51 +88,27 @@ impl Fanout {
         let turn = match route {
             Route::Everyone(turn) => turn,
             Route::Hunt(turn) => {
-                turn.wait().await;
-                Box::pin(self.hunt(&parcel, &recipients)).await;
+                Box::pin(self.hunt(&parcel, &recipients, turn)).await;
                 return true;
             }
         };
         let users = recipients.iter().map(|recipient| recipient.user.as_str());
         let mut recording = MaybeDone::Future(self.ledger.dispatched(&parcel, users).boxed());
-        if parcel.letter.rank().is_urgent() {
-            let _ = timeout(URGENT_RECORDING_WAIT, &mut recording).await;
-        } else {
-            (&mut recording).await;
-        }
+        self.ledger.wait_for(&mut recording, parcel.letter.rank()).await;
         turn.wait().await;
         let changed = self.apply_to_group(&parcel.letter).await;
-        let jobs = self.dispatch(&parcel, &recipients).await;
+        let jobs = self.dispatch(&parcel, &recipients);
         drop(turn);
         let (finished, (), ()) =
             join!(jobs.all_finished(), recording, self.follow_up(&parcel, &recipients, changed));
         finished
     }
 
-    /// False when the sender has sent this before. A record that is read again after a crash has the
-    /// acceptance that made the claim, and so is delivered again rather than risk its loss.
-    async fn claim(
-        &self,
-        Parcel { letter, span, .. }: &Parcel,
-        (turn, claim): (Turn<String>, Claim),
-    ) -> bool {
-        turn.wait().await;
-        let key = keys::fanout::claim(letter.delivery_id());
-        let window = Duration::from_millis(letter.terms().duplicate_window_ms);
-        let earlier = persist("check for a duplicate", || self.store.create(&key, &claim, window)).await;
-        let is_first = earlier.is_none_or(|earlier| earlier == claim);
-        if !is_first {
-            self.ledger.count_duplicate(letter, span);
-        }
-        is_first
-    }
-
-    async fn dispatch(self: &Arc<Self>, parcel: &Arc<Parcel>, recipients: &[Recipient]) -> Jobs {
+    fn dispatch(self: &Arc<Self>, parcel: &Arc<Parcel>, recipients: &[Recipient]) -> Jobs {
         let mut jobs = Jobs::new(parcel.clone());
         for Recipient { user, clients, holds } in recipients {
             if clients.is_empty() {
-                // Before the turn ends, so that the sender's next letter finds this one held.
-                Box::pin(self.park(user, "", vec![jobs.make(1, true)], Duration::ZERO)).await;
+                self.enqueue(user, HELD, jobs.make(1, true));
             }
             for client in clients {
                 self.enqueue(user, client, jobs.make(clients.len(), *holds));

@@ -9,6 +9,8 @@ use tokio::{
     time::Instant,
 };
 
+use crate::lanes::Place;
+
 /// What the jobs of one letter share.
 pub(crate) struct Parcel {
     pub(crate) letter: Arc<Letter>,
@@ -24,6 +26,8 @@ pub(crate) struct Job {
     /// See `Recipient.holds`.
     pub(crate) holds: bool,
     pub(crate) queued_at: Instant,
+    /// Only where the user holds letters, and so one sender's can take different lanes.
+    pub(crate) place: Option<Place>,
     done: mpsc::UnboundedSender<()>,
 }
 
@@ -55,7 +59,7 @@ impl Jobs {
     pub(crate) fn make(&mut self, client_count: usize, holds: bool) -> Job {
         self.made += 1;
         let (parcel, done) = (self.parcel.clone(), self.sender.clone());
-        Job { parcel, client_count: client_count as u32, holds, queued_at: Instant::now(), done }
+        Job { parcel, client_count: client_count as u32, holds, queued_at: Instant::now(), place: None, done }
     }
 
     /// False if a job was dropped unfinished, as happens when the process stops.

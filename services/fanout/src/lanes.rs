@@ -7,8 +7,8 @@ use std::{
     time::Duration,
 };
 
-use futures::{future::join_all, try_join};
-use mcdata_platform::{keys, persist, store::StoreError};
+use futures::try_join;
+use mcdata_platform::{Turn, Turnstile, keys, persist, store::StoreError};
 use mcdata_proto::{
     Rank, Timestamp,
     internal::{Binding, FailureReason, Handover, Run},
@@ -16,10 +16,13 @@ use mcdata_proto::{
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use crate::{Fanout, PATIENCE, job::Job, ledger::Target, mailbox::FIRST_RETRY, run_length};
+use crate::{Fanout, MAX_RUN, PATIENCE, job::Job, mailbox::FIRST_RETRY, run_length};
 
 /// Keeps a large group from filling the store's connection ahead of everything else.
 const MAX_ORDINARY_LOOKUPS: usize = 512;
+
+/// In place of a client: the letter is held for whichever clients of the user log on next.
+pub(crate) const HELD: &str = "";
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct LaneKey {
@@ -29,15 +32,32 @@ struct LaneKey {
     client: String,
 }
 
+/// A job's place among all those of its sender and rank for one user, whatever their lanes.
+pub(crate) struct Place {
+    turn: Turn<LaneKey>,
+    /// The job is held, or follows one that is, and so has to wait for those before it in other lanes.
+    waits: bool,
+}
+
+fn turn_to_wait_for(job: &Job) -> Option<&Turn<LaneKey>> {
+    job.place.as_ref().filter(|place| place.waits).map(|place| &place.turn)
+}
+
 /// The jobs in here are bounded by the records that the bus hands out.
 pub(crate) struct Lanes {
     waiting: Mutex<HashMap<LaneKey, VecDeque<Job>>>,
+    /// By the key of the held lane.
+    places: Turnstile<LaneKey>,
     ordinary_lookups: Semaphore,
 }
 
 impl Default for Lanes {
     fn default() -> Self {
-        Self { waiting: Mutex::default(), ordinary_lookups: Semaphore::new(MAX_ORDINARY_LOOKUPS) }
+        Self {
+            waiting: Mutex::default(),
+            places: Turnstile::default(),
+            ordinary_lookups: Semaphore::new(MAX_ORDINARY_LOOKUPS),
+        }
     }
 }
 
@@ -50,7 +70,10 @@ impl Lanes {
             lanes.remove(key);
             return None;
         }
-        let length = run_length(lane.iter().map(|job| job.letter().content_bytes()));
+        // A job that waits starts a run, or it would wait for others of its own run.
+        let together =
+            1 + lane.iter().skip(1).take_while(|job| turn_to_wait_for(job).is_none()).take(MAX_RUN).count();
+        let length = run_length(lane.iter().take(together).map(|job| job.letter().content_bytes()));
         Some(lane.drain(..length).collect())
     }
 }
@@ -64,14 +87,20 @@ enum Way {
 }
 
 impl Fanout {
-    pub(crate) fn enqueue(self: &Arc<Self>, user: &str, client: &str, job: Job) {
+    pub(crate) fn enqueue(self: &Arc<Self>, user: &str, client: &str, mut job: Job) {
         let key = LaneKey {
             sender: job.letter().sender.clone(),
             rank: job.letter().rank(),
             user: user.into(),
             client: client.into(),
         };
-        match self.lanes.waiting.lock().entry(key) {
+        let mut lanes = self.lanes.waiting.lock();
+        if job.holds {
+            let held = LaneKey { client: HELD.into(), ..key.clone() };
+            let waits = client == HELD || lanes.contains_key(&held);
+            job.place = Some(Place { turn: self.lanes.places.enter(held), waits });
+        }
+        match lanes.entry(key) {
             Entry::Occupied(lane) => lane.into_mut().push_back(job),
             Entry::Vacant(lane) => {
                 tokio::spawn(self.clone().work(lane.key().clone()));
@@ -82,6 +111,9 @@ impl Fanout {
 
     async fn work(self: Arc<Self>, key: LaneKey) {
         while let Some(jobs) = self.lanes.next_run(&key) {
+            if let Some(turn) = jobs.first().and_then(turn_to_wait_for) {
+                turn.wait().await;
+            }
             let holds = jobs.iter().any(|job| job.holds);
             let way = persist("look a client up", || self.find_way(&key, holds)).await;
             let now = Timestamp::now();
@@ -94,7 +126,7 @@ impl Fanout {
                     (key.client.as_str(), left, delay)
                 }
                 Way::Direct(_) | Way::Mailbox => (key.client.as_str(), jobs, Duration::ZERO),
-                Way::Held => ("", jobs, Duration::ZERO),
+                Way::Held => (HELD, jobs, Duration::ZERO),
             };
             if !left.is_empty() {
                 Box::pin(self.park(&key.user, client, left, delay)).await;
@@ -103,10 +135,13 @@ impl Fanout {
     }
 
     async fn find_way(&self, key: &LaneKey, holds: bool) -> Result<Way, StoreError> {
+        if key.client == HELD {
+            return Ok(Way::Held);
+        }
         let _permit =
             if key.rank.is_urgent() { None } else { self.lanes.ordinary_lookups.acquire().await.ok() };
         // In this order, because letters move from the held mailbox to the client's.
-        if holds && self.has_earlier(&key.user, "", key.rank).await? {
+        if holds && self.has_earlier(&key.user, HELD, key.rank).await? {
             return Ok(Way::Held);
         }
         let bindings = keys::ingress::bindings(&key.user);
@@ -117,7 +152,12 @@ impl Fanout {
     }
 
     /// Returns the jobs that are left, and how long to wait before trying them again.
-    async fn offer(&self, key: &LaneKey, binding: Binding, jobs: Vec<Job>) -> (Vec<Job>, Duration) {
+    async fn offer(
+        self: &Arc<Self>,
+        key: &LaneKey,
+        binding: Binding,
+        jobs: Vec<Job>,
+    ) -> (Vec<Job>, Duration) {
         let letters: Vec<_> = jobs.iter().map(|job| job.parcel.letter.clone()).collect();
         let run = Run {
             user: key.user.clone(),
@@ -128,30 +168,17 @@ impl Fanout {
         };
         let handovers = self.ingress.deliver(run, &letters).await;
         let delay = if handovers.contains(&Handover::Unreachable) { FIRST_RETRY } else { Duration::ZERO };
-        let (mut left, mut refused) = (Vec::new(), Vec::new());
+        let mut left = Vec::new();
         for (job, handover) in jobs.into_iter().zip(handovers) {
             match handover {
                 Handover::Delivered => {
                     self.ledger.delivered(job.letter(), &key.user, &job.parcel.span);
                     job.finish();
                 }
-                Handover::Refused => refused.push(job),
+                Handover::Refused => self.fail(job, &key.user, &key.client, FailureReason::Refused),
                 Handover::Unreachable | Handover::Unspecified => left.push(job),
             }
         }
-        join_all(
-            refused.into_iter().map(|job| self.fail(job, &key.user, &key.client, FailureReason::Refused)),
-        )
-        .await;
         (left, delay)
-    }
-
-    pub(crate) async fn fail(&self, job: Job, user: &str, client: &str, reason: FailureReason) {
-        let target = Target { user, client, client_count: job.client_count };
-        persist("record a failed delivery", || {
-            self.ledger.failed(job.letter(), target, reason, &job.parcel.span)
-        })
-        .await;
-        job.finish();
     }
 }

@@ -1,18 +1,27 @@
 //! Accounts for every letter: in metrics, in the log, and with the disposition service.
 
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
+
 use mcdata_platform::{
     persist,
     rpc::{Address, Disposition},
     telemetry::{Counter, Counters, Histograms, Metrics, Span},
 };
 use mcdata_proto::{
-    Timestamp,
+    Rank, Timestamp,
     internal::{Dispatched, Failed, Failure, FailureReason, Letter, event, letter::Content},
 };
+use tokio::time::timeout;
 use tonic::Status;
 
 use crate::job::Parcel;
 
+/// An urgent letter waits no longer than this to be recorded with disposition. Reports that come before the
+/// record are refused, which is better than an emergency that is late.
+const URGENT_RECORDING_WAIT: Duration = Duration::from_millis(500);
 const URGENCIES: [&str; 3] = ["ordinary", "imminent_peril", "emergency"];
 
 /// One client, out of those of its user that a letter is for.
@@ -25,6 +34,8 @@ pub(crate) struct Target<'a> {
 
 pub(crate) struct Ledger {
     disposition: Disposition,
+    /// An urgent letter has waited in vain, and nothing has been recorded since.
+    is_away: AtomicBool,
     deliveries: Counters<3>,
     latency: Histograms<1>,
     parked: Counters<1>,
@@ -36,6 +47,7 @@ impl Ledger {
     pub(crate) fn new(disposition: &Address, metrics: &Metrics) -> Self {
         let ledger = Self {
             disposition: Disposition::new(disposition),
+            is_away: AtomicBool::new(false),
             deliveries: metrics
                 .counters("deliveries", "Letters that reached one client or never will, by outcome"),
             latency: metrics.latencies("delivery_latency_seconds", "From acceptance to a client's answer"),
@@ -86,6 +98,18 @@ impl Ledger {
                 }))
                 .await;
             }
+        }
+    }
+
+    /// Waits for a recording for as long as a letter of this rank may. Urgent letters that are in line do not
+    /// each sit through the wait.
+    pub(crate) async fn wait_for(&self, mut recording: impl Future + Unpin, rank: Rank) {
+        if !rank.is_urgent() {
+            recording.await;
+        } else if !self.is_away.load(Ordering::Relaxed)
+            && timeout(URGENT_RECORDING_WAIT, &mut recording).await.is_err()
+        {
+            self.is_away.store(true, Ordering::Relaxed);
         }
     }
 
@@ -173,6 +197,8 @@ impl Ledger {
         let answer = self.disposition.record(event, span.traceparent()).await?;
         answer.map_err(|denial| {
             Status::unavailable(format!("disposition answered {}", denial.reason().label()))
-        })
+        })?;
+        self.is_away.store(false, Ordering::Relaxed);
+        Ok(())
     }
 }

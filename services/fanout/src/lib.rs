@@ -3,7 +3,9 @@
 
 mod affiliation;
 mod backlog;
+mod claims;
 mod emergency;
+mod failure;
 mod hunt;
 mod intake;
 mod job;

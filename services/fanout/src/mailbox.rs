@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::future::{join_all, try_join_all};
+use futures::future::join_all;
 use mcdata_platform::{
     Outage,
     keys::{self, client_name, split_client_name},
@@ -14,6 +14,8 @@ use mcdata_proto::{
     Rank, Timestamp,
     internal::{Binding, Bindings, FailureReason, Handover, Letter, MailboxEntry, Run},
 };
+use tokio::time::timeout;
+use tonic::Status;
 
 use crate::{
     Fanout, MAX_RUN, PATIENCE,
@@ -27,6 +29,8 @@ const LONGEST_RETRY: Duration = Duration::from_secs(30);
 const LONGEST_URGENT_RETRY: Duration = Duration::from_secs(2);
 /// A letter stays this long past its expiry, so that the expiry is recorded even after an outage.
 const RECORDING_GRACE: Duration = Duration::from_secs(3600);
+/// A mailbox waits this long for a failure to be recorded. Then it turns to its other letters, and tries again.
+const RECORDING_WAIT: Duration = Duration::from_secs(2);
 
 /// An entry whose letter has been read.
 struct Waiting {
@@ -42,26 +46,24 @@ impl Fanout {
     }
 
     /// Puts jobs of one rank in a mailbox, in order. The first attempt at them is made after `delay`.
-    pub(crate) async fn park(&self, user: &str, client: &str, jobs: Vec<Job>, delay: Duration) {
+    pub(crate) async fn park(self: &Arc<Self>, user: &str, client: &str, jobs: Vec<Job>, delay: Duration) {
         join_all(jobs.iter().map(|job| self.store_letter(&job.parcel))).await;
         let letters: Vec<_> = jobs.iter().map(|job| (job.letter(), job.client_count)).collect();
-        let outcomes = persist("put letters in a mailbox", || self.push(user, client, &letters, delay)).await;
-        let mut overflow = Vec::new();
+        let push = || self.store.replicated(self.push(user, client, &letters, delay));
+        let outcomes = persist("put letters in a mailbox", push).await;
         for (job, outcome) in jobs.into_iter().zip(outcomes) {
             if outcome == Pushed::Full {
-                overflow.push(job);
+                self.fail(job, user, client, FailureReason::MailboxFull);
             } else {
                 self.ledger.parked(job.letter(), user, &job.parcel.span);
                 job.finish();
             }
         }
-        join_all(overflow.into_iter().map(|job| self.fail(job, user, client, FailureReason::MailboxFull)))
-            .await;
     }
 
     async fn store_letter(&self, parcel: &Parcel) {
         let key = keys::fanout::waiting_letter(parcel.letter.delivery_id());
-        let put = || self.store.put(&key, &*parcel.letter, lifetime(&parcel.letter));
+        let put = || self.store.replicated(self.store.put(&key, &*parcel.letter, lifetime(&parcel.letter)));
         parcel.stored.get_or_init(|| persist("store a letter", put)).await;
     }
 
@@ -124,8 +126,6 @@ impl Fanout {
         let (expired, current): (Vec<_>, Vec<_>) =
             front.into_iter().map(|(_, entry)| entry).partition(|entry| entry.expires_at <= now.0);
         let mut progress = !expired.is_empty();
-        let expired = self.read_letters(user, client, expired).await?;
-        self.give_up(user, client, expired.iter().collect(), FailureReason::Expired).await?;
         if let Some(first_taker) = takers.first() {
             let current = self.read_letters(user, client, current).await?;
             progress |= match client {
@@ -133,6 +133,9 @@ impl Fanout {
                 _ => self.redeliver(user, first_taker, current).await?,
             };
         }
+        // Last, so that no letter waits for disposition to record the others.
+        let expired = self.read_letters(user, client, expired).await?;
+        self.give_up(user, client, expired.iter().collect(), FailureReason::Expired).await?;
         Ok(Some(if progress { now } else { retry_at }))
     }
 
@@ -164,6 +167,8 @@ impl Fanout {
             binding: Some(binding.clone()),
             patience_ms: PATIENCE.as_millis() as u64,
             traceparent: span.traceparent().into(),
+            // The store may be away when the answers come, and any process may make the next attempt.
+            remember: true,
             ..Run::default()
         };
         let letters: Vec<_> = waiting.iter().map(|item| item.letter.clone()).collect();
@@ -175,8 +180,8 @@ impl Fanout {
                 .filter(move |(_, handover)| **handover == wanted)
                 .map(|(item, _)| item)
         };
-        with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter, user, &span));
         self.remove(user, &binding.client, with(Handover::Delivered).collect()).await?;
+        with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter, user, &span));
         self.give_up(user, &binding.client, with(Handover::Refused).collect(), FailureReason::Refused)
             .await?;
         Ok(!handovers.contains(&Handover::Unreachable))
@@ -197,14 +202,13 @@ impl Fanout {
                 for ((letter, client_count), outcome) in letters.iter().zip(outcomes) {
                     if outcome == Pushed::Full {
                         let target = Target { user, client, client_count: *client_count };
-                        self.ledger
-                            .failed(letter, target, FailureReason::MailboxFull, &Span::default())
+                        self.record_failure(letter, target, FailureReason::MailboxFull, &Span::default())
                             .await?;
                     }
                 }
             }
+            self.remove(user, "", of_one_rank.iter().collect()).await?;
         }
-        self.remove(user, "", held.iter().collect()).await?;
         Ok(true)
     }
 
@@ -219,17 +223,20 @@ impl Fanout {
             return Ok(());
         }
         let span = Span::start("fanout.give_up", "");
+        let record = async |Waiting { entry, letter }: &Waiting| {
+            let target = Target { user, client, client_count: entry.client_count };
+            let outcome = timeout(RECORDING_WAIT, self.record_failure(letter, target, reason, &span)).await;
+            outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("disposition is slow").into()))
+        };
         let mut recordings = Vec::new();
-        for Waiting { entry, letter } in &items {
-            recordings.push(self.ledger.failed(
-                letter,
-                Target { user, client, client_count: entry.client_count },
-                reason,
-                &span,
-            ));
+        for item in &items {
+            recordings.push(record(item));
         }
-        try_join_all(recordings).await?;
-        Ok(self.remove(user, client, items).await?)
+        let outcomes = join_all(recordings).await;
+        let recorded = items.iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok());
+        let recorded = recorded.map(|(item, _)| *item).collect();
+        self.remove(user, client, recorded).await?;
+        outcomes.into_iter().collect()
     }
 
     async fn remove(&self, user: &str, client: &str, items: Vec<&Waiting>) -> Result<(), StoreError> {

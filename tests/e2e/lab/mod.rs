@@ -1,6 +1,8 @@
 //! A system under test, and short ways to talk to it.
 
 mod process;
+#[path = "../../faults/rig/relay.rs"]
+mod relay;
 mod resources;
 mod talk;
 
@@ -20,6 +22,7 @@ use mcdata_proto::{
 };
 use mcdata_sip::Transport;
 pub(crate) use process::{BINARY, Process};
+pub(crate) use relay::Relay;
 use serde_json::Value;
 pub(crate) use talk::*;
 use tempfile::TempDir;

@@ -2,7 +2,7 @@
 
 use std::{
     future::ready,
-    sync::{Arc, OnceLock},
+    sync::{Arc, Once, OnceLock},
     time::Duration,
 };
 
@@ -25,13 +25,15 @@ pub(super) const TRACEPARENT: &str = "traceparent";
 /// Room for the recipients of the largest group.
 const MAX_RECORD_BYTES: &str = "8388608";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+/// With two of them in sync, a record outlives any one broker, and any one broker may be away.
+const REPLICAS: i32 = 3;
 
 #[derive(Debug, Clone)]
 pub struct KafkaConfig {
     /// `host:port`, separated by commas.
     pub brokers: String,
     pub namespace: String,
-    /// For topics that have to be created. Their replication is the brokers' default.
+    /// For topics that have to be created.
     pub partitions: u16,
 }
 
@@ -62,6 +64,8 @@ pub(super) struct Kafka {
     urgent: FutureProducer,
     /// Made only if a topic is missing.
     admin: OnceLock<KafkaResult<AdminClient<DefaultClientContext>>>,
+    /// For each topic, the warning that it has too few replicas.
+    warnings: [Once; Topic::VARIANTS.len()],
     /// For each topic, made when its lag is first asked for.
     observers: [OnceLock<KafkaResult<Arc<BaseConsumer>>>; Topic::VARIANTS.len()],
 }
@@ -85,6 +89,7 @@ impl Kafka {
             ordinary: producer.create()?,
             urgent: producer.create()?,
             admin: OnceLock::new(),
+            warnings: std::array::from_fn(|_| Once::new()),
             observers: Default::default(),
             client,
             topic_names,
@@ -111,16 +116,40 @@ impl Kafka {
                 let leaderless = topic.partitions().iter().any(|partition| partition.leader() < 0);
                 topic.error().map(Into::into).or(leaderless.then_some(RDKafkaErrorCode::LeaderNotAvailable))
             });
-            fault.map_or(Ok(()), |code| Err(KafkaError::MetadataFetch(code)))
+            let partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
+            let replicas = partitions.map(|partition| partition.replicas().len()).min().unwrap_or_default();
+            fault.map_or(Ok(replicas), |code| Err(KafkaError::MetadataFetch(code)))
         };
-        tokio::task::spawn_blocking(fetch).await.unwrap_or(Err(KafkaError::Canceled))
+        let replicas = tokio::task::spawn_blocking(fetch).await.unwrap_or(Err(KafkaError::Canceled))?;
+        if replicas < 2 {
+            self.warnings[topic as usize].call_once(|| {
+                let topic = &self.topic_names[topic as usize];
+                tracing::warn!(topic, "the topic has one replica; losing its broker's disk loses messages");
+            });
+        }
+        Ok(())
     }
 
+    /// With fewer replicas only if the cluster says that it has too few brokers.
     async fn create_topics(&self) -> KafkaResult<()> {
+        let mut replicas = REPLICAS;
+        loop {
+            match self.create_topics_with(replicas).await {
+                Err(KafkaError::AdminOp(RDKafkaErrorCode::InvalidReplicationFactor)) if replicas > 1 => {
+                    replicas -= 1
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn create_topics_with(&self, replicas: i32) -> KafkaResult<()> {
         let admin = self.admin.get_or_init(|| self.client.create()).as_ref().map_err(Clone::clone)?;
         let new_topic = |topic: &Topic| {
             let partitions = if *topic == Topic::DeadLetter { 1 } else { self.config.partitions.into() };
-            NewTopic::new(&self.topic_names[*topic as usize], partitions, TopicReplication::Fixed(-1))
+            NewTopic::new(&self.topic_names[*topic as usize], partitions, TopicReplication::Fixed(replicas))
+                .set("min.insync.replicas", if replicas > 1 { "2" } else { "1" })
+                .set("unclean.leader.election.enable", "false")
                 .set("max.message.bytes", MAX_RECORD_BYTES)
         };
         let topics: Vec<_> = Topic::VARIANTS.iter().map(new_topic).collect();

@@ -10,6 +10,15 @@ use super::{Lease, Pushed, Result, Version};
 pub(super) trait Backend: Send + Sync {
     async fn ping(&self) -> Result<()>;
 
+    /// What to give [`Backend::await_replicas`] after some writes. `None` if no replica is to be waited for.
+    async fn reign(&self) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    async fn await_replicas(&self, _reign: u64) -> Result<()> {
+        Ok(())
+    }
+
     async fn get(&self, key: &str) -> Result<Option<Bytes>>;
     async fn put(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<()>;
     async fn create(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<Option<Bytes>>;

@@ -5,6 +5,7 @@
 mod backend;
 mod memory;
 mod redis;
+mod redis_barrier;
 mod redis_link;
 
 use std::{marker::PhantomData, ops::RangeInclusive, sync::Arc, time::Duration};
@@ -121,6 +122,20 @@ impl Store {
 
     pub async fn ping(&self) -> Result<()> {
         self.0.ping().await
+    }
+
+    /// For writes that are about to be the only copy of something. Where [`RedisConfig::replicas`] is set, it
+    /// succeeds only once that many replicas have them. After a failure they may have been made or not.
+    pub async fn replicated<T, E: From<StoreError>>(
+        &self,
+        writes: impl Future<Output = std::result::Result<T, E>>,
+    ) -> std::result::Result<T, E> {
+        let reign = self.0.reign().await?;
+        let outcome = writes.await?;
+        if let Some(reign) = reign {
+            self.0.await_replicas(reign).await?;
+        }
+        Ok(outcome)
     }
 
     pub async fn get_versioned<T: Message + Default>(

@@ -31,11 +31,12 @@ scripts! {
 pub(super) struct Redis {
     link: Link,
     prefix: String,
+    replicas: u8,
 }
 
 impl Redis {
     pub(super) fn new(config: &RedisConfig, namespace: &str) -> Result<Self> {
-        Ok(Self { link: Link::new(config)?, prefix: format!("{namespace}:v1:") })
+        Ok(Self { link: Link::new(config)?, prefix: format!("{namespace}:v1:"), replicas: config.replicas })
     }
 
     fn key(&self, key: &str) -> String {
@@ -69,6 +70,14 @@ fn slices(values: &[Bytes]) -> Vec<&[u8]> {
 impl Backend for Redis {
     async fn ping(&self) -> Result<()> {
         self.query(&cmd("PING")).await
+    }
+
+    async fn reign(&self) -> Result<Option<u64>> {
+        Ok(if self.replicas == 0 { None } else { Some(self.link.reign().await?) })
+    }
+
+    async fn await_replicas(&self, reign: u64) -> Result<()> {
+        Ok(self.link.await_replicas(reign, &self.key("barrier"), self.replicas).await?)
     }
 
     async fn get(&self, key: &str) -> Result<Option<Bytes>> {

@@ -1,6 +1,6 @@
 //! The way to Redis: one server, the primary that Sentinel names, or a cluster.
 
-use std::{fs, path::Path, time::Duration};
+use std::{fs, path::Path, sync::Arc, time::Duration};
 
 use redis::{
     Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
@@ -15,6 +15,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+use super::redis_barrier::Barrier;
 use crate::credentials::{Password, TlsFiles};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -36,6 +37,8 @@ pub struct RedisConfig {
     pub username: Option<String>,
     pub password: Option<Password>,
     pub tls: TlsFiles,
+    /// With Sentinel, how many replicas [`Store::replicated`](super::Store::replicated) waits for.
+    pub replicas: u8,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -50,8 +53,25 @@ pub enum Topology {
     Cluster,
 }
 
+/// One server, for as long as the Sentinels name it.
+pub(super) struct Reign {
+    number: u64,
+    commands: ConnectionManager,
+    barrier: Barrier,
+}
+
+impl Reign {
+    fn begin(number: u64, client: Client) -> RedisResult<Arc<Self>> {
+        Ok(Arc::new(Self {
+            number,
+            commands: manage(client.clone())?,
+            barrier: Barrier::new(manage(client)?),
+        }))
+    }
+}
+
 /// `None` until the Sentinels have first been asked.
-type Primary = Option<RedisResult<ConnectionManager>>;
+type Primary = Option<RedisResult<Arc<Reign>>>;
 
 pub(super) enum Link {
     Standalone(ConnectionManager),
@@ -101,7 +121,9 @@ impl Link {
     pub(super) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
         match self {
             Self::Standalone(server) => command.query_async(&mut server.clone()).await,
-            Self::Sentinel(primary) => command.query_async(&mut current(primary).await?).await,
+            Self::Sentinel(primary) => {
+                command.query_async(&mut current(primary).await?.commands.clone()).await
+            }
             Self::Cluster(cluster) => command.query_async(&mut cluster.clone()).await,
         }
     }
@@ -109,9 +131,27 @@ impl Link {
     pub(super) async fn invoke<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> RedisResult<T> {
         match self {
             Self::Standalone(server) => script.invoke_async(&mut server.clone()).await,
-            Self::Sentinel(primary) => script.invoke_async(&mut current(primary).await?).await,
+            Self::Sentinel(primary) => {
+                script.invoke_async(&mut current(primary).await?.commands.clone()).await
+            }
             Self::Cluster(cluster) => script.invoke_async(&mut cluster.clone()).await,
         }
+    }
+
+    /// Changes whenever the Sentinels name another primary.
+    pub(super) async fn reign(&self) -> RedisResult<u64> {
+        let Self::Sentinel(primary) = self else { return Err(needs_sentinel()) };
+        Ok(current(primary).await?.number)
+    }
+
+    /// Succeeds once replicas have everything that was written since `reign` was read.
+    pub(super) async fn await_replicas(&self, reign: u64, key: &str, replicas: u8) -> RedisResult<()> {
+        let Self::Sentinel(primary) = self else { return Err(needs_sentinel()) };
+        let current = current(primary).await?;
+        if current.number != reign {
+            return Err((ErrorKind::Io, "the primary changed during a write").into());
+        }
+        current.barrier.pass(key, replicas).await
     }
 }
 
@@ -137,6 +177,10 @@ impl RedisConfig {
 
 fn invalid(reason: &'static str) -> RedisError {
     (ErrorKind::InvalidClientConfig, reason).into()
+}
+
+fn needs_sentinel() -> RedisError {
+    invalid("waiting for replicas needs Sentinel")
 }
 
 fn uses_tls(server: &ConnectionInfo) -> bool {
@@ -202,7 +246,7 @@ fn sentinels(
 
 /// While no Sentinel answers, the primary that was named last stays in use.
 async fn follow_primary(mut sentinels: SentinelClient, primary: watch::Sender<Primary>) {
-    let mut in_use = None;
+    let (mut in_use, mut reigns) = (None, 0);
     while !primary.is_closed() {
         let named = timeout(SENTINEL_TIMEOUT, sentinels.async_get_client()).await;
         match named.unwrap_or_else(|_| Err(no_primary())) {
@@ -210,7 +254,8 @@ async fn follow_primary(mut sentinels: SentinelClient, primary: watch::Sender<Pr
                 let address = client.get_connection_info().addr().clone();
                 tracing::info!(%address, "Sentinel has named the Redis primary");
                 in_use = Some(address);
-                primary.send_replace(Some(manage(client)));
+                reigns += 1;
+                primary.send_replace(Some(Reign::begin(reigns, client)));
             }
             Err(error) if in_use.is_none() => drop(primary.send_replace(Some(Err(error)))),
             _ => {}
@@ -219,7 +264,7 @@ async fn follow_primary(mut sentinels: SentinelClient, primary: watch::Sender<Pr
     }
 }
 
-async fn current(primary: &watch::Receiver<Primary>) -> RedisResult<ConnectionManager> {
+async fn current(primary: &watch::Receiver<Primary>) -> RedisResult<Arc<Reign>> {
     let mut primary = primary.clone();
     let _ = timeout(RESPONSE_TIMEOUT, primary.wait_for(Option::is_some)).await;
     primary.borrow().clone().unwrap_or_else(|| Err(no_primary()))

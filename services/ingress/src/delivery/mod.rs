@@ -25,6 +25,8 @@ use crate::{Ingress, sip::Rendered};
 /// A letter that has been sent is waited for this much longer than its run's patience, so that its answer is
 /// seldom known to this process alone.
 const ANSWER_GRACE: Duration = Duration::from_secs(1);
+/// How long an outage of the store may last without a mailbox repeating its last run.
+const ANSWER_MEMORY: Duration = Duration::from_secs(600);
 
 /// A letter, and what its recipients share of its encoding.
 pub(crate) struct Outgoing {
@@ -44,6 +46,8 @@ struct Destination {
     binding: Binding,
     /// Cancelled when the letters are no longer wanted at this client.
     abandoned: Option<CancellationToken>,
+    /// See `Run.remember`.
+    remembers: bool,
 }
 
 #[derive(Clone)]
@@ -111,8 +115,12 @@ impl Ingress {
         let deadline = if run.abandon { start_by } else { start_by + ANSWER_GRACE };
         let abandoned = run.abandon.then(CancellationToken::new);
         let abandon_at_the_end = abandoned.clone().map(CancellationToken::drop_guard);
-        let destination =
-            Arc::new(Destination { user: run.user, binding: run.binding.unwrap_or_default(), abandoned });
+        let destination = Arc::new(Destination {
+            user: run.user,
+            binding: run.binding.unwrap_or_default(),
+            abandoned,
+            remembers: run.remember,
+        });
         let mut answers = Answers(Vec::with_capacity(letters.len()));
         self.with_outbox(destination.binding.attachment, |outbox| {
             for outgoing in letters {
@@ -177,7 +185,10 @@ impl Ingress {
                 None => answer.await,
             };
             ingress.with_outbox(destination.binding.attachment, |outbox| {
-                outbox.finish(&outgoing.letter, handover)
+                if destination.remembers {
+                    outbox.remember(&outgoing.letter, handover, Timestamp::now() + ANSWER_MEMORY);
+                }
+                outbox.finish(&outgoing.letter, handover);
             });
         });
     }

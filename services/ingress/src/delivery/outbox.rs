@@ -20,6 +20,8 @@ const WINDOW: usize = 16;
 const MAX_WAITING: usize = 8192;
 /// An answer that no one was waiting for is kept until its letter expires, for the mailbox to ask again.
 const MAX_LATE_ANSWERS: usize = MAX_WAITING;
+/// Answers that were heard, but that the mailbox may have failed to note: those to its last two runs.
+const MAX_REMEMBERED_ANSWERS: usize = 256;
 
 pub(super) type Waiter = oneshot::Sender<Handover>;
 
@@ -29,11 +31,35 @@ struct Entry<T> {
     start_by: Instant,
 }
 
+struct Answer {
+    delivery_id: String,
+    /// A message that is sent again after a refusal has the same ID, and must be offered afresh.
+    accepted_at: u64,
+    handover: Handover,
+    kept_until: Timestamp,
+}
+
+impl Answer {
+    fn new(letter: &Letter, handover: Handover, kept_until: Timestamp) -> Self {
+        Self {
+            delivery_id: letter.delivery_id().into(),
+            accepted_at: letter.accepted_at,
+            handover,
+            kept_until,
+        }
+    }
+
+    fn is_to(&self, letter: &Letter) -> bool {
+        self.accepted_at == letter.accepted_at && self.delivery_id == letter.delivery_id()
+    }
+}
+
 pub(super) struct Outbox<T> {
     waiting: BTreeMap<(Reverse<Rank>, u64), Entry<T>>,
     arrivals: u64,
     unanswered: Vec<Entry<T>>,
-    late_answers: VecDeque<(String, Handover, Timestamp)>,
+    late_answers: VecDeque<Answer>,
+    remembered: VecDeque<Answer>,
     /// Nothing starts while this is set.
     pub(super) paused: bool,
 }
@@ -45,6 +71,7 @@ impl<T> Default for Outbox<T> {
             arrivals: 0,
             unanswered: Vec::new(),
             late_answers: VecDeque::new(),
+            remembered: VecDeque::new(),
             paused: false,
         }
     }
@@ -55,8 +82,10 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
     /// by `start_by`, or whose waiter gives up first, is not sent at all.
     pub(super) fn offer(&mut self, item: T, waiter: Waiter, start_by: Instant) {
         let (id, rank) = (item.as_ref().delivery_id(), item.as_ref().rank());
-        if let Some((_, answer, _)) = self.late_answers.iter().find(|(known, ..)| known == id) {
-            let _ = waiter.send(*answer);
+        if let Some(answer) =
+            self.late_answers.iter().chain(&self.remembered).find(|answer| answer.is_to(item.as_ref()))
+        {
+            let _ = waiter.send(answer.handover);
         } else if let Some(entry) =
             self.unanswered.iter_mut().find(|entry| entry.item.as_ref().delivery_id() == id)
         {
@@ -101,11 +130,7 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
         let unheard = entry.waiter.send(handover).is_err();
         match handover {
             Handover::Delivered | Handover::Refused if unheard => {
-                self.late_answers.push_front((
-                    letter.delivery_id().into(),
-                    handover,
-                    Timestamp(letter.expires_at),
-                ));
+                self.late_answers.push_front(Answer::new(letter, handover, Timestamp(letter.expires_at)));
                 self.late_answers.truncate(MAX_LATE_ANSWERS);
             }
             // The sender's later letters must not overtake this one.
@@ -113,6 +138,14 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
                 self.send_back(|other| other.sender == letter.sender && other.rank() == letter.rank())
             }
             _ => {}
+        }
+    }
+
+    /// Keeps a final answer, in case the letter is offered again.
+    pub(super) fn remember(&mut self, letter: &Letter, handover: Handover, until: Timestamp) {
+        if matches!(handover, Handover::Delivered | Handover::Refused) {
+            self.remembered.push_front(Answer::new(letter, handover, until));
+            self.remembered.truncate(MAX_REMEMBERED_ANSWERS);
         }
     }
 
@@ -124,11 +157,16 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
     }
 
     pub(super) fn expire(&mut self, now: Timestamp) {
-        self.late_answers.retain(|(.., end)| *end > now);
+        self.late_answers.retain(|answer| answer.kept_until > now);
+        self.remembered.retain(|answer| answer.kept_until > now);
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        !self.paused && self.waiting.is_empty() && self.unanswered.is_empty() && self.late_answers.is_empty()
+        !self.paused
+            && self.waiting.is_empty()
+            && self.unanswered.is_empty()
+            && self.late_answers.is_empty()
+            && self.remembered.is_empty()
     }
 }
 
@@ -194,6 +232,17 @@ mod tests {
         outbox.finish(&letter("a1"), Handover::Unreachable);
         assert_eq!(answers[1].try_recv(), Ok(Handover::Unreachable));
         assert_eq!(started(&mut outbox), ["b1"]);
+    }
+
+    #[test]
+    fn a_remembered_refusal_does_not_answer_for_the_message_sent_again() {
+        let mut outbox = Outbox::default();
+        outbox.remember(&letter("a1"), Handover::Refused, Timestamp(10));
+        assert_eq!(offer(&mut outbox, "a1").try_recv(), Ok(Handover::Refused));
+        let (waiter, _answer) = oneshot::channel();
+        let sent_again = Arc::new(Letter { accepted_at: 5, ..Letter::clone(&letter("a1")) });
+        outbox.offer(sent_again, waiter, Instant::now() + std::time::Duration::from_secs(3600));
+        assert_eq!(started(&mut outbox), ["a1"]);
     }
 
     #[test]
