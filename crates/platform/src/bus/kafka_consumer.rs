@@ -27,6 +27,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A full window is waited for this long. After that, fetching pauses and polling goes on, because a consumer
 /// that stops polling is put out of its group.
 const PAUSE_AFTER: Duration = Duration::from_secs(1);
+/// How long a consumer that is stopping waits for its last position to be committed.
+const LAST_COMMIT_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) fn start(
     mut client: ClientConfig,
@@ -53,7 +55,7 @@ pub(super) fn start(
     // Closing blocks while the brokers are away. It happens on this thread, which nothing joins.
     thread::spawn(move || {
         hand_out(&consumer, &sender, &stop);
-        consumer.context().give_up(&consumer, |_| true);
+        consumer.context().leave(&consumer);
         drop(consumer);
     });
     Ok(Consumer { records, membership })
@@ -124,6 +126,29 @@ impl Context {
         if let Err(error) = consumer.commit(&offsets, CommitMode::Sync) {
             tracing::warn!(%error, topic = self.topic, "could not commit; some letters may be delivered twice");
         }
+    }
+
+    /// Like [`Self::give_up`] for all partitions, but a stop can come in the middle of a rebalance. Kafka then
+    /// refuses a commit and puts its sender out of the group, so this leaves it to the automatic one, which waits.
+    fn leave(&self, consumer: &BaseConsumer<Self>) {
+        let Some(offsets) = self.offsets(self.window.give_up(|_| true, HANDOVER_WAIT)) else { return };
+        let _ = consumer.store_offsets(&offsets);
+        let has_caught_up = |committed: TopicPartitionList| {
+            let mut pairs = committed.elements().into_iter().zip(offsets.elements());
+            pairs.all(|(committed, stored)| committed.offset().to_raw() >= stored.offset().to_raw())
+        };
+        let deadline = Instant::now() + LAST_COMMIT_WAIT;
+        while Instant::now() < deadline {
+            // Polling moves a rebalance on. The records that it yields are for the next owner.
+            let next_look = Instant::now() + POLL_INTERVAL;
+            while Instant::now() < next_look {
+                drop(consumer.poll(POLL_INTERVAL));
+            }
+            if consumer.committed_offsets(offsets.clone(), LAST_COMMIT_WAIT).is_ok_and(has_caught_up) {
+                return;
+            }
+        }
+        tracing::warn!(topic = self.topic, "could not commit; some letters may be delivered twice");
     }
 }
 
