@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help demo test test-deploy crds build lint dist stack-up stack-down
+.PHONY: help demo test test-deploy test-faults crds build lint dist stack-up stack-down
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
@@ -16,11 +16,14 @@ demo: ## Build, and play a short railway story between real SIP clients
 
 test: ## Fetch what is needed and run every test, those on real Kafka and Redis included
 	cargo test --locked --workspace --no-run
-	$(TOOLS) && need_test_tools && tests/stack/stack run cargo test --locked --workspace -- --include-ignored
+	$(TOOLS) && need_test_tools && tests/stack/stack run cargo test --locked --workspace -- --include-ignored --skip under_faults::
 
 test-deploy: ## Check the chart, the compose file, the dashboards and the alerts, with real servers but no container
 	cargo test --locked --workspace --no-run
 	tests/deploy/run
+
+test-faults: ## Kill, pause and cut things under traffic, and check that nothing accepted is lost
+	tests/faults/run
 
 crds: ## Write the chart's CRDs again, after a change to the resource kinds
 	cargo build --locked --workspace
