@@ -27,6 +27,8 @@ fn the_demo_needs_no_file() {
     for line in [
         "MESSAGE from alice \"Hold at signal 14\" → 200",
         "→ 300 it is bob",
+        "MSRP SEND from carol \"Smoke from the third wagon\"",
+        "GRE 10.7.0.2 to 10.7.0.1 \"5.0 bar\"",
         "EMERGENCY \"Stop all trains\" → 200",
     ] {
         assert!(output.contains(line), "{line} is not in {output}");

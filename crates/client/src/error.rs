@@ -41,7 +41,16 @@ pub enum Error {
 impl From<SendError> for Error {
     fn from(error: SendError) -> Self {
         match error {
-            SendError::Refused { status, comment } => Self::Refused(Refused::new(Status(status), &[comment])),
+            SendError::Refused { status, comment } => {
+                let number = comment.split_once("(warning ").and_then(|(_, rest)| rest.split_once(')'));
+                let warning = number.and_then(|(number, _)| number.parse().ok());
+                Self::Refused(Refused {
+                    status: Status(status),
+                    warning,
+                    text: comment,
+                    application_data: None,
+                })
+            }
             other => Self::Media(other),
         }
     }
@@ -56,7 +65,7 @@ impl From<CallError> for Error {
     }
 }
 
-/// A final response other than success.
+/// A final response other than success, in SIP or MSRP.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Refused {
     pub status: Status,
@@ -72,13 +81,9 @@ impl Refused {
     pub fn of(response: &Response) -> Self {
         let body = Body::parse(response.header("Content-Type").as_deref(), &response.body).ok();
         let info = body.and_then(|body| Info::parse(body.first(media_type::INFO)?).ok());
-        let application_data = info.and_then(|info| info.application_data);
-        Self { application_data, ..Self::new(response.status, &response.warnings()) }
-    }
-
-    fn new(status: Status, texts: &[String]) -> Self {
+        let (application_data, texts) = (info.and_then(|info| info.application_data), response.warnings());
         let warning = texts.first().and_then(|text| text.split(' ').next()?.parse().ok());
-        Self { status, warning, text: texts.join("; "), application_data: None }
+        Self { status: response.status, warning, text: texts.join("; "), application_data }
     }
 
     /// `403/116`, or the status alone when there is no warning number.

@@ -1,7 +1,9 @@
 //! A few words on a request or response, decoded from its bytes.
 
+use std::net::Ipv4Addr;
+
 use mcdata_client::Refused;
-use mcdata_sip::{Method, Response};
+use mcdata_sip::{Method, Reason, Response};
 use mcdata_wire::{
     Identity,
     binary::{Data, Signalling},
@@ -17,6 +19,11 @@ pub(super) fn request(method: Method, body: &Body, from_client: bool) -> String 
         words.extend(if from_client { target(body, &info) } else { sender(&info) });
     }
     words.extend(info.access_token.as_ref().map(|_| "with an access token".into()));
+    if method == Method::Invite {
+        words.extend(info.request_type.as_ref().map(|kind| format!("({kind})")));
+        words.extend(info.time_limit.map(|seconds| format!("for {seconds} s")));
+        words.extend(info.establishment_reason.as_ref().map(|reason| format!("{reason:?}")));
+    }
     words.extend(flags(&info));
     words.extend(content(body));
     words.join(" ")
@@ -27,6 +34,26 @@ pub(super) fn response(response: &Response) -> String {
     match (Refused::of(response), holder) {
         (_, Some(holder)) => format!("{} it is {}", response.status.0, holder.short_name()),
         (refused, None) => format!("{} {}", response.status.0, refused.text).trim_end().into(),
+    }
+}
+
+pub(super) fn media(sender: Option<&Identity>, body: &Body) -> String {
+    let sender = sender.map(|sender| format!("from {}", sender.short_name()));
+    ["MSRP SEND".into()].into_iter().chain(sender).chain(content(body)).collect::<Vec<_>>().join(" ")
+}
+
+pub(super) fn bye(reason: &Reason) -> String {
+    format!("BYE {:?}", reason.text)
+}
+
+/// For UDP in IPv4 without options.
+pub(super) fn packet(packet: &[u8]) -> String {
+    let address = |at: usize| Some(Ipv4Addr::from(*packet.get(at..)?.first_chunk::<4>()?));
+    match (address(12), address(16), packet.get(28..)) {
+        (Some(from), Some(to), Some(data)) => {
+            format!("GRE {from} to {to} {:?}", String::from_utf8_lossy(data))
+        }
+        _ => "GRE".into(),
     }
 }
 

@@ -17,6 +17,7 @@ struct Rung {
     client: usize,
     from_client: bool,
     request: String,
+    awaits_response: bool,
     response: Option<(String, bool)>,
 }
 
@@ -38,39 +39,44 @@ impl Ladder {
     }
 
     pub(super) fn observer(&self, name: &str) -> Observer {
-        let (rungs, client) =
-            (self.rungs.clone(), self.names.iter().position(|known| *known == name).unwrap_or_default());
+        let (rungs, client) = (self.rungs.clone(), self.column_of(name));
         Arc::new(move |step| {
             let mut rungs = rungs.lock();
             let mut answer = |from_client, text, is_good| {
                 let open = |rung: &&mut Rung| {
-                    rung.client == client && rung.from_client == from_client && rung.response.is_none()
+                    rung.client == client
+                        && rung.from_client == from_client
+                        && rung.awaits_response
+                        && rung.response.is_none()
                 };
                 if let Some(rung) = rungs.iter_mut().find(open) {
                     rung.response = Some((text, is_good));
                 }
             };
-            match step {
+            let (from_client, request, awaits_response) = match step {
                 Step::Answered(response) => {
-                    answer(true, caption::response(response), response.status.0 < 400)
+                    return answer(true, caption::response(response), response.status.0 < 400);
                 }
-                Step::Replied(status) => answer(false, status.0.to_string(), status.is_success()),
-                Step::Sent(method, body) => rungs.push(Rung {
-                    client,
-                    from_client: true,
-                    request: caption::request(method, body, true),
-                    response: None,
-                }),
-                Step::Received(method, body) => {
-                    rungs.push(Rung {
-                        client,
-                        from_client: false,
-                        request: caption::request(method, body, false),
-                        response: None,
-                    });
-                }
-            }
+                Step::Replied(status) => return answer(false, status.0.to_string(), status.is_success()),
+                Step::Sent(method, body) => (true, caption::request(method, body, true), true),
+                Step::Received(method, body) => (false, caption::request(method, body, false), true),
+                Step::Spoke(body) => (true, caption::media(None, body), false),
+                Step::Heard(sender, body) => (false, caption::media(sender, body), false),
+                Step::HungUp(reason) => (true, caption::bye(reason), false),
+                Step::Ended(reason) => (false, caption::bye(reason), false),
+            };
+            rungs.push(Rung { client, from_client, request, awaits_response, response: None });
         })
+    }
+
+    /// Adds an IP packet that a client has sent or received.
+    pub(super) fn packet(&self, name: &str, from_client: bool, packet: &[u8]) {
+        let (client, request) = (self.column_of(name), caption::packet(packet));
+        self.rungs.lock().push(Rung { client, from_client, request, awaits_response: false, response: None });
+    }
+
+    fn column_of(&self, name: &str) -> usize {
+        self.names.iter().position(|known| *known == name).unwrap_or_default()
     }
 
     /// Shows what has happened since the last scene.

@@ -3,6 +3,7 @@
 
 mod caption;
 mod ladder;
+mod media_scenes;
 mod story;
 
 use std::{process::ExitCode, time::Duration};

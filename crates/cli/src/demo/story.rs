@@ -10,7 +10,7 @@ use mcdata_wire::{
     binary::{Disposition, ReportRequest},
 };
 
-use super::ladder::Ladder;
+use super::{ladder::Ladder, media_scenes};
 use crate::example::DOMAIN;
 
 const CAST: &str =
@@ -22,7 +22,7 @@ struct Stage {
     ladder: Ladder,
 }
 
-fn id(name: &str) -> anyhow::Result<Identity> {
+pub(super) fn id(name: &str) -> anyhow::Result<Identity> {
     Ok(Identity::in_domain(name, DOMAIN)?)
 }
 
@@ -87,11 +87,15 @@ pub(super) async fn play(server: SocketAddr, issuer: Issuer) -> anyhow::Result<(
     by_alias(&alice, &bob).await?;
     ladder.show_scene("The dispatcher addresses a role, not a person")?;
 
+    media_scenes::session(&alice, &carol).await?;
+    ladder.show_scene("A session on the media plane, which becomes an emergency")?;
+
+    media_scenes::tunnel(ladder, &alice, &bob).await?;
+    ladder.show_scene("An IP tunnel to the diagnostics of bob's train")?;
+
     emergency(&alice, &bob, [&carol, &dave]).await?;
     ladder.show_scene("An alert, an emergency, and the all-clear")?;
-    println!(
-        "\nEvery line above is a request that a client sent or received, with the response that it got."
-    );
+    println!("\nEvery line above is something that a client sent or received; → is the SIP response.");
     Ok(())
 }
 

@@ -100,7 +100,7 @@ impl Attendant {
                     }
                     CallEvent::Info(request) => self.note(&request),
                     CallEvent::Ended(reason) => {
-                        self.shared.observe(Step::Received(Method::Bye, &Body::default()));
+                        self.shared.observe(Step::Ended(&reason));
                         return reason;
                     }
                 },
@@ -111,7 +111,7 @@ impl Attendant {
                 },
             }
         };
-        self.shared.observe(Step::Sent(Method::Bye, &Body::default()));
+        self.shared.observe(Step::HungUp(&reason));
         call.hang_up(reason.clone()).await;
         reason
     }

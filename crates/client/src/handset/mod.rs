@@ -21,7 +21,7 @@ use std::{
 
 pub use call::Opened;
 pub use invitation::{Invitation, InvitationKind};
-use mcdata_sip::{Dialog, Draft, Endpoint, Flow, Method, Response, Status, Transport, random_token};
+use mcdata_sip::{Dialog, Draft, Endpoint, Flow, Method, Reason, Response, Status, Transport, random_token};
 use mcdata_wire::{
     ClientId, FOREVER, Identity, Service, media_type,
     multipart::{Body, Part},
@@ -54,6 +54,12 @@ pub enum Step<'a> {
     Answered(&'a Response),
     Received(Method, &'a Body),
     Replied(Status),
+    /// On the media plane.
+    Spoke(&'a Body),
+    Heard(Option<&'a Identity>, &'a Body),
+    HungUp(&'a Reason),
+    /// A call ended other than by this handset's wish.
+    Ended(&'a Reason),
 }
 
 pub type Observer = Arc<dyn Fn(Step) + Send + Sync>;

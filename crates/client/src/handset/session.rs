@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use mcdata_msrp::{Event, Receiver, SendError, Sender};
 use mcdata_sip::{
     Reason, random_token,
@@ -19,7 +18,7 @@ use mcdata_wire::{
 use tokio::sync::{Mutex, mpsc};
 
 use super::{
-    Handset, Opened, Shared,
+    Handset, Opened, Shared, Step,
     call::Placed,
     info_part,
     line::{Line, released},
@@ -55,7 +54,7 @@ pub enum SessionEvent {
 pub struct Session {
     /// What the other end said in calling or answering.
     pub info: Info,
-    user: Identity,
+    shared: Arc<Shared>,
     line: Arc<Line>,
     sender: Sender,
     unread: Mutex<mpsc::Receiver<SessionEvent>>,
@@ -77,7 +76,7 @@ impl Handset {
 
 impl Session {
     pub(super) async fn start(
-        shared: &Shared,
+        shared: &Arc<Shared>,
         line: Line,
         port: Port,
         remote: &Sdp,
@@ -89,8 +88,8 @@ impl Session {
             reason = line.ended() => return Err(Error::Ended(reason)),
         };
         let (line, (events, unread)) = (Arc::new(line), mpsc::channel(MAX_UNREAD));
-        tokio::spawn(listen(line.clone(), receiver, events));
-        Ok(Self { info, user: shared.config.user.clone(), line, sender, unread: unread.into() })
+        tokio::spawn(listen(shared.clone(), line.clone(), receiver, events));
+        Ok(Self { info, shared: shared.clone(), line, sender, unread: unread.into() })
     }
 
     /// Resolves when the server has taken it. Of the message, only the content and the alias count.
@@ -105,7 +104,7 @@ impl Session {
         disposition: Disposition,
         alias: Option<&Identity>,
     ) -> Result<(), Error> {
-        self.send_parts(vec![report_part(original, disposition, &self.user)?], alias).await
+        self.send_parts(vec![report_part(original, disposition, &self.shared.config.user)?], alias).await
     }
 
     /// If it is granted only in part, a [`SessionEvent::Changed`] follows with what is in force.
@@ -140,7 +139,9 @@ impl Session {
     }
 
     async fn send_parts(&self, parts: Vec<Part>, alias: Option<&Identity>) -> Result<(), Error> {
-        let (content_type, body) = Body(parts).encode(&random_token());
+        let body = Body(parts);
+        self.shared.observe(Step::Spoke(&body));
+        let (content_type, body) = body.encode(&random_token());
         let headers = alias.map(|alias| (SENDER_ALIAS, alias.to_string())).into_iter().collect();
         match self.sender.send(&content_type, &body, headers).await {
             Err(SendError::Closed) => Err(Error::Ended(self.line.after_failure().await)),
@@ -150,14 +151,21 @@ impl Session {
 }
 
 /// Runs until the call ends or the session is dropped.
-async fn listen(line: Arc<Line>, mut receiver: Receiver, events: mpsc::Sender<SessionEvent>) {
+async fn listen(
+    shared: Arc<Shared>,
+    line: Arc<Line>,
+    mut receiver: Receiver,
+    events: mpsc::Sender<SessionEvent>,
+) {
     let pass_on = async {
         while let Some(event) = receiver.next().await {
             let Event::Message(mcdata_msrp::Message { content_type, body, responder, .. }) = event else {
                 continue;
             };
             let named = |header| responder.header(header).and_then(|name| name.parse().ok());
-            let Some(event) = read_event(&content_type, &body, named(SENDER), named(SENDER_ALIAS)) else {
+            let (sender, body) = (named(SENDER), Body::parse(Some(&content_type), &body).unwrap_or_default());
+            shared.observe(Step::Heard(sender.as_ref(), &body));
+            let Some(event) = read_event(&body, sender, named(SENDER_ALIAS)) else {
                 responder.send(400, "Bad Request");
                 continue;
             };
@@ -175,13 +183,7 @@ async fn listen(line: Arc<Line>, mut receiver: Receiver, events: mpsc::Sender<Se
     }
 }
 
-fn read_event(
-    content_type: &str,
-    bytes: &Bytes,
-    sender: Option<Identity>,
-    sender_alias: Option<Identity>,
-) -> Option<SessionEvent> {
-    let body = Body::parse(Some(content_type), bytes).ok()?;
+fn read_event(body: &Body, sender: Option<Identity>, sender_alias: Option<Identity>) -> Option<SessionEvent> {
     match Signalling::decode(body.first(media_type::SIGNALLING)?).ok()? {
         Signalling::Sds(signalling) => {
             let payload = Data::decode(body.first(media_type::PAYLOAD)?).ok()?;

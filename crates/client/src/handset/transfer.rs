@@ -15,7 +15,7 @@ use mcdata_wire::{
 use tokio::{sync::mpsc, time::timeout};
 
 use super::{
-    Handset, Opened, Received, Sent, Shared,
+    Handset, Opened, Received, Sent, Shared, Step,
     call::{Placed, sdp_in},
     plane::Port,
     receive::{Unanswered, reply},
@@ -30,7 +30,8 @@ const INCOMING_TIMEOUT: Duration = Duration::from_secs(900);
 impl Handset {
     /// Sends a message of any size. `progress` is told how many bytes of its data have left.
     pub async fn transfer(&self, message: &Message, progress: impl Fn(u64)) -> Result<Sent, Error> {
-        let (content_type, content) = Body(parts_of(message)?).encode(&random_token());
+        let parts = Body(parts_of(message)?);
+        let (content_type, content) = parts.encode(&random_token());
         let data_bytes: usize = message.payload.0.iter().map(|payload| payload.data.len()).sum();
         let port = self.shared.plane.offer(Direction::SendOnly);
         let body = self.opening(&message.into(), [RequestType::OneToOneSds, RequestType::GroupSds]);
@@ -40,6 +41,7 @@ impl Handset {
         };
         let send = async {
             let (sender, _receiver) = port.connect(&sdp).await?;
+            self.shared.observe(Step::Spoke(&parts));
             let mut outgoing = sender.begin(&content_type, Some(content.len()));
             let mut steps = content.chunks(STEP_BYTES);
             let last = steps.next_back().unwrap_or_default();
@@ -105,6 +107,7 @@ pub(super) fn take(
     tokio::spawn(async move {
         let receive = async {
             if let Some((parts, chunk, mut receiver)) = whole_message(port, &offer).await {
+                shared.observe(Step::Heard(info.calling_user.as_ref(), &parts));
                 body.0.extend(parts.0);
                 if let Ok(slot) = unread.try_reserve() {
                     Received { request, info, body, unanswered: Some(Unanswered::Msrp(chunk)) }

@@ -51,6 +51,7 @@ struct Progress {
     /// The MSRP message that `bytes` are the start of.
     head: Option<Head>,
     bytes: Vec<u8>,
+    aborts: u64,
     /// `Some(None)` when nothing will be delivered.
     outcome: Option<Option<Arc<Accepted>>>,
 }
@@ -58,13 +59,16 @@ struct Progress {
 #[derive(Clone, PartialEq, Eq)]
 struct Head {
     id: String,
+    /// A sender may use the ID again after an abort, for other bytes.
+    attempt: u64,
     content_type: String,
     total: Option<usize>,
 }
 
 struct Accepted {
     speech: Speech,
-    as_sent: Option<(String, Bytes)>,
+    /// The whole of the MSRP message that was passed on early, if that is the one that was accepted.
+    as_sent: Option<(Head, Bytes)>,
     users: HashSet<String>,
 }
 
@@ -189,7 +193,7 @@ impl Media {
         }
         let accepted = Accepted {
             speech: Speech::new(&proposal.sds.signalling, &proposal.sds.payload, "", ""),
-            as_sent,
+            as_sent: as_sent.and_then(|(id, body)| transfer.progress.borrow().completed_by(&id, body)),
             users: grant.recipients.iter().map(|recipient| recipient.user.clone()).collect(),
         };
         self.bus.post(&proposal.into_envelope(grant, Timestamp::now()), session.span.traceparent()).await?;
@@ -211,19 +215,30 @@ impl Transfer {
 }
 
 impl Progress {
+    /// Recipients must end up with exactly the bytes that policy has seen.
+    fn completed_by(&self, id: &str, body: Bytes) -> Option<(Head, Bytes)> {
+        let head = self.head.as_ref().filter(|head| head.id == id && body.starts_with(&self.bytes))?;
+        Some((head.clone(), body))
+    }
+
     /// Only a multipart message is passed on early, since it alone is all that will be delivered.
     fn note(&mut self, event: Event) {
         match event {
             Event::Progress { id, content_type, total, bytes } => {
                 if content_type.to_ascii_lowercase().starts_with("multipart/") {
-                    self.head.get_or_insert(Head { id: id.clone(), content_type, total });
+                    self.head.get_or_insert(Head {
+                        id: id.clone(),
+                        attempt: self.aborts,
+                        content_type,
+                        total,
+                    });
                 }
                 if self.head.as_ref().is_some_and(|head| head.id == id) {
                     self.bytes.extend_from_slice(&bytes);
                 }
             }
             Event::Aborted { id } if self.head.as_ref().is_some_and(|head| head.id == id) => {
-                (self.head, self.bytes) = (None, Vec::new())
+                (self.head, self.bytes, self.aborts) = (None, Vec::new(), self.aborts + 1);
             }
             _ => {}
         }

@@ -230,8 +230,8 @@ async fn finish(
     mut started: Option<(Head, Outgoing)>,
     accepted: &Accepted,
 ) -> Result<(), SendError> {
-    if let Some((id, body)) = &accepted.as_sent
-        && let Some((_, outgoing)) = started.take_if(|(head, _)| head.id == *id)
+    if let Some((whole, body)) = &accepted.as_sent
+        && let Some((_, outgoing)) = started.take_if(|(head, _)| head == whole)
     {
         let rest = body.get(outgoing.sent()..).unwrap_or_default();
         return outgoing.finish(rest).await;
