@@ -1,9 +1,11 @@
-//! An MCData client: a SIP [`Handset`], what it sends and receives, and an [`Issuer`] of tokens for trials.
+//! MCData clients. Applications use the [`sdk`], over gRPC or SIP. Beneath it is a SIP [`Handset`], which does
+//! only what it is told. An [`Issuer`] makes tokens for trials.
 
 mod error;
 mod handset;
 mod issuer;
 mod message;
+pub mod sdk;
 mod tunnel;
 
 pub use error::{Error, Refused};

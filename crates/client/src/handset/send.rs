@@ -113,12 +113,12 @@ impl Handset {
         self.tell(Service::Base, Body(vec![location_part(point, false)])).await
     }
 
-    async fn tell(&self, service: Service, body: Body) -> Result<(), Error> {
+    pub(crate) async fn tell(&self, service: Service, body: Body) -> Result<(), Error> {
         success(self.request(self.draft(Method::Message, service), body).await?).map(drop)
     }
 
     /// The parts that say whom a request is for.
-    pub(super) fn addressed(&self, target: &Target, mut info: Info, location: Option<Point>) -> Body {
+    pub(crate) fn addressed(&self, target: &Target, mut info: Info, location: Option<Point>) -> Body {
         let listed = match target {
             Target::Group(group) => {
                 (info.request_uri, info.client_id) =
