@@ -24,15 +24,24 @@ macro_rules! scenarios {
 
 mod affiliation;
 mod aliases;
+mod capture;
 mod commands;
+mod data_hosts;
 mod delivery;
+mod dialogs;
 mod lab;
+mod leaks;
 mod log_on;
 mod messages;
+mod msrp;
 mod operations;
 mod priority;
 mod reports;
 mod restarts;
 mod rules;
+mod sessions;
 mod sip;
 mod sipp;
+mod transfers;
+mod tunnels;
+mod upgrades;

@@ -155,3 +155,37 @@ impl ServerCertVerifier for Pinned {
         self.provider.signature_verification_algorithms.supported_schemes()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    /// With its certificate, in PEM.
+    fn self_signed(authorities: &str) -> (Tls, String) {
+        let made = rcgen::generate_simple_self_signed(["peer.example".to_owned()]).unwrap();
+        let (certificate, key) = (made.cert.pem(), made.signing_key.serialize_pem());
+        (Tls::new(certificate.as_bytes(), key.as_bytes(), authorities.as_bytes()).unwrap(), certificate)
+    }
+
+    #[tokio::test]
+    async fn a_peer_is_trusted_by_its_fingerprint_or_else_by_an_authority() {
+        let (peer, certificate) = self_signed("");
+        let ((stranger, _), (believer, _)) = (self_signed(""), self_signed(&certificate));
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        for (own, host, fingerprint, is_trusted) in [
+            (&stranger, "other.example", peer.fingerprint(), true),
+            (&believer, "peer.example", stranger.fingerprint(), false),
+            (&believer, "peer.example", None, true),
+            (&believer, "other.example", None, false),
+            (&stranger, "peer.example", None, false),
+        ] {
+            let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+            let accepted = listener.accept().await.unwrap().0;
+            let (outcome, _) =
+                tokio::join!(own.connect(stream, host, fingerprint.map(Into::into)), peer.accept(accepted));
+            assert_eq!(outcome.is_ok(), is_trusted, "{host} {fingerprint:?}");
+        }
+    }
+}

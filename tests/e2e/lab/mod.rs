@@ -1,6 +1,10 @@
 //! A system under test, and short ways to talk to it.
 
+mod calls;
+pub(crate) mod namespace;
 mod process;
+pub(crate) mod raw_msrp;
+pub(crate) mod raw_sip;
 mod resources;
 mod talk;
 
@@ -12,6 +16,7 @@ use std::{
     time::Duration,
 };
 
+pub(crate) use calls::*;
 use mcdata_client::{Handset, HandsetConfig, Issuer};
 use mcdata_platform::rpc::Address;
 use mcdata_proto::{
@@ -58,6 +63,7 @@ impl Setup {
         self.with("UserProfile", name, base).with("UserProfile", name, spec)
     }
 
+    /// `{host}` stands for the address of each process.
     pub(crate) fn flags(mut self, flags: &[&str]) -> Self {
         self.flags.extend(flags.iter().map(ToString::to_string));
         self
@@ -173,9 +179,11 @@ impl Lab {
         if !self.setup.flags.iter().any(|flag| flag == "--jwks" || flag == "--dev-key") {
             line += " --jwks jwks.json";
         }
+        let flags: Vec<_> =
+            self.setup.flags.iter().map(|flag| flag.replace("{host}", &host.to_string())).collect();
         Process::start(
             name,
-            line.split(' ').chain(self.setup.flags.iter().map(String::as_str)),
+            line.split(' ').chain(flags.iter().map(String::as_str)),
             self.folder.path(),
             admin,
         )

@@ -63,6 +63,10 @@ impl Process {
         fs::read_to_string(&self.log).unwrap_or_default()
     }
 
+    pub(crate) fn open_files(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap().count()
+    }
+
     /// `name` is such as TERM or STOP.
     pub(crate) fn signal(&self, name: &str) {
         assert!(

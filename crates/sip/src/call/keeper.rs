@@ -33,7 +33,7 @@ pub(super) enum Command {
 pub(super) struct Keeper {
     flow: Flow,
     key: DialogKey,
-    config: CallConfig,
+    pub(super) config: CallConfig,
     pub(super) dialog: Dialog,
     pub(super) timer: SessionTimer,
     pub(super) remote_cseq: u32,
@@ -228,7 +228,9 @@ impl Keeper {
                 let draft = self
                     .draft(Method::Invite, content)
                     .header("Contact", &self.config.contact)
-                    .header("Supported", "timer");
+                    .header("Supported", "timer")
+                    // Without it the peer may shorten the interval below what this end will keep to.
+                    .header("Min-SE", self.config.timers.minimum.min(self.timer.seconds));
                 let draft = draft
                     .header("Session-Expires", format_args!("{};refresher={refresher}", self.timer.seconds));
                 let (flow, mut dialog) = (self.flow.clone(), self.dialog.clone());

@@ -119,6 +119,8 @@ impl Call {
                 (status, _) if status.is_success() => {
                     (keeper.dialog, keeper.timer) =
                         (dialog, config.timers.answered(&response, wanted.expires));
+                    // What a 422 has taught holds for every refresh (RFC 4028 7.4).
+                    keeper.config.timers = wanted;
                     tokio::spawn(keeper.run(None));
                     return Ok((call, response));
                 }
