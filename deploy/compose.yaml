@@ -91,7 +91,7 @@ services:
       MCDATA_ADVERTISE: media:7000
       MCDATA_MSRP: 0.0.0.0:2855
       MCDATA_MEDIA_ADVERTISE: 127.0.0.1
-    ports: ["127.0.0.1:2855:2855", "127.0.0.1:20000-20003:20000-20003/udp"]
+    ports: ["127.0.0.1:2855:2855"]
 
   disposition:
     <<: *service
@@ -106,6 +106,7 @@ services:
     network_mode: service:media
     environment:
       MCDATA_SIP_SERVER: ingress:5060
+      MCDATA_SERVER: http://ingress:50051
       MCDATA_DEV_KEY: /var/lib/mcdata/private/dev-key
     volumes:
       - private-key:/var/lib/mcdata/private:ro

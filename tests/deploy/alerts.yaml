@@ -57,7 +57,21 @@ tests:
         exp_alerts:
           - exp_labels: {namespace: bad, severity: critical}
             exp_annotations:
-              summary: Over 1% of SIP requests are answered 5xx.
+              summary: Over 1% of requests fail through a fault of the server.
+              runbook: docs/runbook.md#mcdatarequestsfailing
+  - interval: 1m
+    input_series:
+      - {series: 'mcdata_api_requests_total{namespace="bad", code="unavailable"}', values: 0+20x20}
+      - {series: 'mcdata_api_requests_total{namespace="good", code="unavailable"}', values: 0+5x20}
+      - {series: 'mcdata_api_requests_total{namespace="bad", code="ok"}', values: 0+1000x20}
+      - {series: 'mcdata_api_requests_total{namespace="good", code="ok"}', values: 0+1000x20}
+    alert_rule_test:
+      - alertname: McdataRequestsFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {namespace: bad, severity: critical}
+            exp_annotations:
+              summary: Over 1% of requests fail through a fault of the server.
               runbook: docs/runbook.md#mcdatarequestsfailing
   - interval: 1m
     input_series:

@@ -92,6 +92,11 @@ def test_every_query_of_a_dashboard_returns_data(project, file):
         eventually(query, lambda query=query: project.has_data(query))
 
 
+def test_the_traffic_reaches_the_media_plane(project):
+    for metric in ("relay_packets_total", "msrp_messages_total", "sessions_started_total"):
+        eventually(metric, lambda metric=metric: project.has_data(f"min(mcdata_{metric}) > 0"))
+
+
 def test_the_alerts_are_loaded_and_name_metrics_that_exist(project):
     rules = (CHART / "files/alerts.yaml").read_text()
     loaded = [rule["name"] for group in project.prometheus("rules")["groups"] for rule in group["rules"]]

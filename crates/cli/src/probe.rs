@@ -16,7 +16,7 @@ use tokio::{
 use crate::dev_key;
 
 /// A client that could not log off is forgotten after this long.
-pub(crate) const BINDING_SECONDS: u32 = 120;
+const BINDING_SECONDS: u32 = 120;
 const STEP_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
@@ -59,10 +59,14 @@ impl Server {
         Ok(HandsetConfig::new(address, self.psi.clone(), user.clone()))
     }
 
+    pub(crate) fn token(&self, user: &Identity) -> anyhow::Result<String> {
+        Ok(self.key.issuer()?.token(user, Duration::from_secs(BINDING_SECONDS.into()))?)
+    }
+
     pub(crate) async fn log_on(&self, config: HandsetConfig, token: Option<&str>) -> anyhow::Result<Handset> {
         let token = match token {
             Some(token) => token.trim().into(),
-            None => self.key.issuer()?.token(&config.user, Duration::from_secs(BINDING_SECONDS.into()))?,
+            None => self.token(&config.user)?,
         };
         let what = format!("log on as {}", config.user);
         let handset = step(&what, Handset::connect(config)).await?;

@@ -29,10 +29,12 @@ groups:
         expr: |
           sum by (namespace) (rate(mcdata_sip_requests_total{status="5xx"}[5m]))
           / sum by (namespace) (rate(mcdata_sip_requests_total[5m])) > 0.01
+          or sum by (namespace) (rate(mcdata_api_requests_total{code="unavailable"}[5m]))
+          / sum by (namespace) (rate(mcdata_api_requests_total[5m])) > 0.01
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: Over 1% of SIP requests are answered 5xx.
+          summary: Over 1% of requests fail through a fault of the server.
           runbook: docs/runbook.md#mcdatarequestsfailing
       - alert: McdataEmergencySlow
         expr: |

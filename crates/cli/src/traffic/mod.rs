@@ -1,10 +1,13 @@
 //! A little of every kind of traffic, so that dashboards and traces have something to show. The users are
 //! those of `deploy/compose/traffic/`.
 
+mod media;
+
 use std::{process::ExitCode, time::Duration};
 
 use anyhow::ensure;
 use mcdata_client::{Error, Handset, Message, Target};
+use mcdata_proto::api::{DescribeRequest, mcdata_service_client::McdataServiceClient};
 use mcdata_wire::Identity;
 use tokio::time::sleep;
 
@@ -19,6 +22,14 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(3);
 pub(crate) struct Args {
     #[command(flatten)]
     server: Server,
+    /// The public gRPC API
+    #[arg(
+        long = "server",
+        env = "MCDATA_SERVER",
+        value_name = "URL",
+        default_value = "http://127.0.0.1:50051"
+    )]
+    server_url: String,
     /// Each takes a few seconds
     #[arg(long, env = "MCDATA_ROUNDS", default_value_t = 1000)]
     rounds: u32,
@@ -55,6 +66,8 @@ async fn play(args: &Args) -> anyhow::Result<()> {
     // First, so that the notice which ends the emergency has arrived before anyone leaves.
     to_the_group(&control, &driver).await?;
     to_a_user_and_an_alias(&control, &driver).await?;
+    media::play(&control, &driver).await?;
+    step("call the API", call_the_api(args)).await?;
     let refused = control.send(&Message::text(Target::User(id("nobody")?), "Anyone there?")).await;
     ensure!(matches!(refused, Err(Error::Refused(_))), "a message to nobody was not refused");
     let driver = through_a_mailbox(args, &control, driver).await?;
@@ -84,6 +97,14 @@ async fn to_the_group(control: &Handset, driver: &Handset) -> anyhow::Result<()>
     send_with_report(control, driver, Message { emergency: true, ..Message::text(line.clone(), "Stop") })
         .await?;
     step("end the emergency", control.cancel_emergency(&line)).await
+}
+
+async fn call_the_api(args: &Args) -> anyhow::Result<()> {
+    let mut request = tonic::Request::new(DescribeRequest::default());
+    let token = args.server.token(&id("control")?)?;
+    request.metadata_mut().insert("authorization", format!("Bearer {token}").parse()?);
+    McdataServiceClient::connect(args.server_url.clone()).await?.describe(request).await?;
+    Ok(())
 }
 
 async fn through_a_mailbox(
