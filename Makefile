@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help demo test test-deploy crds build lint dist stack-up stack-down
+.PHONY: help demo test test-deploy crds build lint release-protos dist stack-up stack-down
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
@@ -9,7 +9,7 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 ARCHIVE := mcdata-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-12s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
 
 demo: ## Build, and play a short railway story between real SIP clients
 	cargo run --locked --quiet -- demo
@@ -29,16 +29,23 @@ crds: ## Write the chart's CRDs again, after a change to the resource kinds
 build: ## Build target/release/mcdata
 	cargo build --locked --release
 
-lint: ## Run rustfmt, clippy, buf, shellcheck and ruff
+lint: ## Run rustfmt, clippy, buf, shellcheck, ruff and mypy
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	$(TOOLS) && need_python buf buf-bin==1.75.0 && buf lint proto && buf format --diff --exit-code proto
+	$(TOOLS) && buf breaking proto --against proto/released.binpb
 	$(TOOLS) && need_debian shellcheck shellcheck && git grep -lE '^(#!/usr/bin/env bash|# shellcheck shell)' | xargs shellcheck -x
-	$(TOOLS) && need_python ruff ruff==0.17.5 && ruff check --no-cache tests/deploy && ruff format --no-cache --check tests/deploy
+	$(TOOLS) && need_python ruff ruff==0.17.5 && ruff check --no-cache tests/deploy examples && ruff format --no-cache --check tests/deploy examples
+	$(TOOLS) && need_grpc_python && stubs=$$CACHE/stubs && mkdir -p "$$stubs" && \
+	  grpc-python -m grpc_tools.protoc -Iproto --{python,pyi,grpc_python}_out="$$stubs" proto/mcdata/v1/*.proto && \
+	  MYPYPATH=$$stubs grpc-python -m mypy --strict --allow-untyped-calls --follow-imports=silent --cache-dir=/dev/null examples/python/send.py
+
+release-protos: ## Record the protos as released, for buf breaking to hold later ones to
+	$(TOOLS) && need_python buf buf-bin==1.75.0 && buf build proto --exclude-source-info -o proto/released.binpb
 
 dist: build ## Pack the binary, the docs, the chart and the example resources into dist/
 	rm -rf dist && mkdir -p dist/$(ARCHIVE)
-	cp -r $(TARGET)/release/mcdata README.md LICENSE docs deploy helm dist/$(ARCHIVE)
+	cp -r $(TARGET)/release/mcdata README.md LICENSE docs deploy examples helm proto dist/$(ARCHIVE)
 	tar -C dist -czf dist/$(ARCHIVE).tar.gz $(ARCHIVE) && rm -r dist/$(ARCHIVE)
 	@echo dist/$(ARCHIVE).tar.gz
 

@@ -24,6 +24,7 @@ macro_rules! scenarios {
 
 mod affiliation;
 mod aliases;
+mod api;
 mod capture;
 mod commands;
 mod data_hosts;

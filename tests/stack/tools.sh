@@ -64,6 +64,22 @@ need_kafka() {
   mv "$KAFKA_JARS.partial" "$KAFKA_JARS"
 }
 
+# Leaves grpc-python, an interpreter that can generate, run and type-check gRPC clients.
+need_grpc_python() {
+  local packages=(grpcio-tools==1.86.0 mypy==2.4.1 types-grpcio==1.85.0.20261028 types-protobuf==7.35.1.20261215)
+  local environment
+  environment=$CACHE/python/grpc-$(cksum <<<"${packages[*]}" | cut -d ' ' -f 1)
+  if [ ! -x "$environment/bin/mypy" ]; then
+    echo "Fetching grpcio" >&2
+    python3 -m venv "$environment"
+    "$environment/bin/pip" install --quiet --disable-pip-version-check "${packages[@]}"
+  fi
+  mkdir -p "$CACHE/bin"
+  printf '#!/bin/sh\nexec "%s/bin/python" "$@"\n' "$environment" >"$CACHE/bin/grpc-python"
+  chmod +x "$CACHE/bin/grpc-python"
+}
+
 need_test_tools() {
+  need_grpc_python
   need_debian sipp sip-tester
 }

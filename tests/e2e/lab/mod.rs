@@ -2,6 +2,7 @@
 
 mod calls;
 pub(crate) mod namespace;
+pub(crate) mod parties;
 mod process;
 pub(crate) mod raw_msrp;
 pub(crate) mod raw_sip;

@@ -33,7 +33,7 @@ impl Conversation {
             self.members
                 .lock()
                 .keys()
-                .filter(|(_, client)| *client != speaker.client)
+                .filter(|(user, client)| (user, client) != (&speaker.user, &speaker.client))
                 .map(|(user, _)| user.clone())
                 .collect()
         };
