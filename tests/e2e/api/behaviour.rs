@@ -111,8 +111,8 @@ async fn an_applications_payload_is_not_shown_to_the_user(setup: Setup) {
 }
 
 async fn a_client_reconnects_and_drops_duplicates(setup: Setup) {
-    // The server forgets a message ID at once, so it is the client that must know it.
-    let mut lab = setup.service(serde_json::json!({"duplicateWindow": "1ms"})).start().await;
+    // Embedded, the restart makes the server forget the message ID, so it is the client that must know it.
+    let mut lab = setup.start().await;
     for (door, name) in DOORS.into_iter().zip(["bob", "carol"]) {
         let (mut member, alice) =
             (lab.party(name, door).await.in_yard().await, lab.party("alice", door).await.in_yard().await);

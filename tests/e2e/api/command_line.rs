@@ -116,7 +116,7 @@ async fn the_exit_code_says_what_went_wrong_and_the_text_what_to_change() {
 #[tokio::test]
 async fn a_large_file_reaches_the_program_that_is_configured_for_it() {
     let terminal = Terminal::open().await;
-    fs::write(terminal.0.path("in"), (0..600_000).map(|index| index as u8).collect::<Vec<_>>()).unwrap();
+    fs::write(terminal.0.path("in"), (0..200_000).map(|index| index as u8).collect::<Vec<_>>()).unwrap();
     terminal.run("printf '#!/bin/sh\\ncat >out' >load; chmod +x load").await;
     let bob = terminal.start("mcdata listen --as bob --run timetable=./load").await;
     let (code, printed) = terminal

@@ -197,6 +197,7 @@ impl Lab {
 
     /// Starts again a process that has been stopped.
     pub(crate) async fn restart(&mut self, name: &str) {
+        let name = if self.setup.is_cluster { name } else { "dev-1" };
         let fresh = self.launch(name);
         *self.process(name) = fresh;
         self.process(name).ready().await;

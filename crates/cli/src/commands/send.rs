@@ -19,7 +19,7 @@ use uuid::Uuid;
 use super::{UNCONFIRMED, connect, history, output};
 
 /// A smaller message has gone before a bar could be read.
-const LARGE_BYTES: usize = 256 << 10;
+const LARGE_BYTES: usize = 64 << 10;
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
