@@ -1,5 +1,7 @@
 //! Nothing is left of a session, however it ends.
 
+use std::time::Duration;
+
 use futures::future::join_all;
 use mcdata_client::{Handset, Target, TunnelAnswer};
 use mcdata_sip::Status;
@@ -13,8 +15,10 @@ scenarios![a_thousand_sessions_leave_nothing_behind];
 const PAIRS: usize = 10;
 const WAYS: usize = 10;
 const ROUNDS: usize = 10;
-/// Services connect to each other on first use, and stay connected. One way that leaked would leave 100.
-const LAZY_CONNECTIONS: f64 = 80.0;
+/// For the tasks and sockets of a request in flight, such as a heartbeat. One way that leaked would leave 90.
+const SLACK: f64 = 20.0;
+/// The gauges are set once a second.
+const CENSUS_INTERVAL: Duration = Duration::from_millis(1100);
 
 /// Sessions, legs, MSRP connections, tasks and open files, over all processes.
 async fn census(lab: &Lab) -> [f64; 5] {
@@ -75,6 +79,30 @@ async fn open_and_drop(lab: &Lab, way: usize, [mut caller, mut callee]: [Handset
     [caller, callee]
 }
 
+/// Each pair goes through every way, `rounds` times.
+async fn churn(lab: &Lab, pairs: Vec<[Handset; 2]>, rounds: usize) -> Vec<[Handset; 2]> {
+    join_all((0..).zip(pairs).map(async |(first, mut pair)| {
+        for way in first..first + WAYS * rounds {
+            pair = open_and_drop(lab, way % WAYS, pair).await;
+        }
+        pair
+    }))
+    .await
+}
+
+/// The first census in which no count is above `most`.
+async fn settles_within(lab: &Lab, most: [f64; 5]) -> [f64; 5] {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        sleep(CENSUS_INTERVAL).await;
+        let counts = census(lab).await;
+        if counts.iter().zip(most).all(|(count, most)| *count <= most) {
+            return counts;
+        }
+        assert!(Instant::now() < deadline, "{counts:?} is above {most:?}");
+    }
+}
+
 async fn a_thousand_sessions_leave_nothing_behind(setup: Setup) {
     let lab = setup.service(json!({"maxSdsBytes": 100, "huntTimeout": "100ms"})).start().await;
     let silent = lab.user("silent").await;
@@ -83,39 +111,22 @@ async fn a_thousand_sessions_leave_nothing_behind(setup: Setup) {
     for number in 0..PAIRS {
         pairs.push(lab.users([&format!("caller{number}"), &format!("callee{number}")]).await);
     }
-    let before = census(&lab).await;
-    assert!(before[3] > 0.0, "tasks are not counted");
-
-    let work = join_all((0..).zip(pairs).map(async |(first, mut pair)| {
-        for way in first..first + WAYS * ROUNDS {
-            pair = open_and_drop(&lab, way % WAYS, pair).await;
-        }
-        pair
-    }));
+    let work = async {
+        // Services connect to each other on first use, and stay connected.
+        let pairs = churn(&lab, pairs, 1).await;
+        let [.., tasks, files] = settles_within(&lab, [0.0, 0.0, 0.0, f64::MAX, f64::MAX]).await;
+        assert!(tasks > 0.0, "tasks are not counted");
+        let _still_logged_on = churn(&lab, pairs, ROUNDS - 1).await;
+        settles_within(&lab, [0.0, 0.0, 0.0, tasks + SLACK, files + SLACK]).await;
+    };
     let let_it_ring = async {
         let mut ringing = Vec::new();
         while let Some(invitation) = silent.invitation().await {
             ringing.push(invitation);
         }
     };
-    let _still_logged_on = tokio::select! {
-        pairs = work => pairs,
+    tokio::select! {
+        () = work => assert_eq!(lab.metric("mcdata_sessions_started_total").await, 1000.0),
         () = let_it_ring => panic!("a connection closed"),
-    };
-    assert_eq!(lab.metric("mcdata_sessions_started_total").await, 1000.0);
-
-    let (most, deadline) = (
-        [0.0, 0.0, 0.0, before[3] + LAZY_CONNECTIONS, before[4] + LAZY_CONNECTIONS],
-        Instant::now() + PATIENCE,
-    );
-    loop {
-        // The gauges are set once a second.
-        sleep(std::time::Duration::from_secs(1)).await;
-        let after = census(&lab).await;
-        println!("{before:?} before, {after:?} after");
-        if after.iter().zip(most).all(|(count, most)| *count <= most) {
-            return;
-        }
-        assert!(Instant::now() < deadline, "something is left");
     }
 }
