@@ -192,10 +192,16 @@ async fn what_was_aborted_reaches_no_one(setup: Setup) {
     let [first, second] = ["a", "b"].map(|letter| content(&to("bob", &letter.repeat(900_000))));
     let mut link = Link::bind(&answer).await;
     assert_eq!(link.send("m", "1-*/*", &first[..800_000], '+').await, 200);
-    assert_eq!(to_bob.take().await.1, Flag::More);
-    // bob is behind, so its leg does not see the moment between the two.
+    // With its window of chunks full, bob's leg does not see the moment between the two messages.
+    let mut unanswered = Vec::new();
+    for _ in 0..16 {
+        unanswered.push(to_bob.frame().await.0);
+    }
     assert_eq!(link.send("m", "800001-*/*", b"", '#').await, 200);
     assert_eq!(link.send("m", "1-*/*", &second[..1000], '+').await, 200);
+    for head in unanswered {
+        to_bob.answer(head).await;
+    }
     assert_eq!(to_bob.take_rest().await.1, Flag::Aborted);
     assert_eq!(link.send("m", "1001-*/*", &second[1000..], '$').await, 200);
     let (delivered, flag) = to_bob.take_rest().await;

@@ -96,14 +96,18 @@ impl Link {
 
     /// Takes the next chunk, and answers it 200.
     pub(crate) async fn take(&mut self) -> (Vec<u8>, Flag) {
-        let (Head { transaction, kind, .. }, data, flag) = self.frame().await;
+        let (head, data, flag) = self.frame().await;
+        self.answer(head).await;
+        (data, flag)
+    }
+
+    pub(crate) async fn answer(&mut self, Head { transaction, kind, .. }: Head) {
         assert_eq!(kind, Kind::Send);
         let response = format!(
             "MSRP {transaction} 200 OK\r\nTo-Path: {}\r\nFrom-Path: {PATH}\r\n-------{transaction}$\r\n",
             self.to_path
         );
         self.stream.write_all(response.as_bytes()).await.unwrap();
-        (data, flag)
     }
 
     /// Takes chunks up to the one that completes or aborts their message.
