@@ -61,7 +61,8 @@ impl Target {
         let target = target
             .filter(|target| !target.id().is_empty())
             .ok_or_else(|| Denial::invalid("target", "needs a user, an alias or a group"))?;
-        if !target.group.is_empty() && !(target.user.is_empty() && target.alias.is_empty()) {
+        let names_one = !target.user.is_empty() || !target.alias.is_empty();
+        if names_one && !target.group.is_empty() {
             return Err(Denial::invalid("target.group", "cannot go with a user or an alias"));
         }
         if target.group.is_empty() && !target.chosen_members.is_empty() {

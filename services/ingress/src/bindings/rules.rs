@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mcdata_proto::{
     Timestamp,
-    internal::{Binding, Bindings, SipContact},
+    internal::{ApiContact, Binding, Bindings, SipContact, binding::Door},
 };
 
 /// A binding never outlasts its token.
@@ -15,6 +15,10 @@ pub(crate) fn extend(binding: &mut Binding, lifetime: Duration, now: Timestamp) 
 /// Adds the client, or renews it if it is logged on already. `None` when the user has its fill of clients.
 pub(super) fn bind(bindings: &mut Bindings, mut offer: Binding, max_clients: u32) -> Option<Binding> {
     if let Some(known) = bindings.clients.iter_mut().find(|known| known.client == offer.client) {
+        // A gRPC call that only needs some log-on has raced with one that opened a stream.
+        if offer.door == Some(Door::Api(ApiContact::default())) {
+            return Some(known.clone());
+        }
         offer.log_on = known.log_on;
         offer.capabilities = offer.capabilities.or(known.capabilities);
         if flow(known) == flow(&offer) {
@@ -44,8 +48,6 @@ fn flow(binding: &Binding) -> Option<(&String, &String, u64)> {
 
 #[cfg(test)]
 mod tests {
-    use mcdata_proto::internal::binding::Door;
-
     use super::*;
 
     fn offer(client: &str, connection: u64, number: u64) -> Binding {
@@ -62,6 +64,15 @@ mod tests {
         assert_eq!(numbers(offer("a", 7, 2)), Some((1, 1)));
         assert_eq!(numbers(offer("a", 8, 3)), Some((1, 3)));
         assert_eq!(numbers(offer("b", 9, 4)), None);
+    }
+
+    #[test]
+    fn a_call_without_a_stream_does_not_displace_one() {
+        let by_api = |stream| Binding { door: Some(Door::Api(ApiContact { stream })), ..offer("a", 0, 1) };
+        let mut bindings = Bindings::default();
+        for (offered, kept) in [(0, 0), (7, 7), (0, 7), (8, 8)] {
+            assert_eq!(bind(&mut bindings, by_api(offered), 1), Some(by_api(kept)));
+        }
     }
 
     #[test]
