@@ -31,7 +31,7 @@ need_debian() {
   local command=$1 package=$2 root=$CACHE/debian binary
   command -v "$command" >/dev/null && return
   [ -e "$root/usr/bin/$command" ] || unpack_debian "$package"
-  binary=$(find "$root/usr/bin" "$root/usr/sbin" -name "$command" 2>/dev/null | head -n 1 || true)
+  binary=$(find "$root"/{usr/,}{bin,sbin} -name "$command" 2>/dev/null | head -n 1 || true)
   [ -n "$binary" ] || fail "The package $package has no $command."
   local libraries
   libraries=$root/usr/lib/$(uname -m)-linux-gnu:$root/lib/$(uname -m)-linux-gnu
@@ -82,4 +82,8 @@ need_grpc_python() {
 need_test_tools() {
   need_grpc_python
   need_debian sipp sip-tester
+  need_debian tshark tshark
+  need_debian dumpcap wireshark-common
+  need_debian ip iproute2
+  need_debian ping iputils-ping
 }

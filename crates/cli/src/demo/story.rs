@@ -43,14 +43,29 @@ async fn expect_text(handset: &Handset, text: &str) -> anyhow::Result<Received> 
 impl Stage {
     async fn log_on(&self, name: &str, transport: Transport) -> anyhow::Result<Handset> {
         let config = HandsetConfig::new(self.server, id("mcdata")?, id(name)?);
-        self.connect(HandsetConfig { transport, observer: Some(self.ladder.observer(name)), ..config }).await
+        let handset = Handset::connect(HandsetConfig {
+            transport,
+            observer: Some(self.ladder.observer(name)),
+            ..config
+        })
+        .await?;
+        self.register(&handset).await?;
+        Ok(handset)
     }
 
-    async fn connect(&self, config: HandsetConfig) -> anyhow::Result<Handset> {
-        let token = self.issuer.token(&config.user, Duration::from_secs(3600))?;
+    /// Waits for the NOTIFY that a client gets on a new connection, which would else fall in the next scene.
+    async fn come_back(&self, config: HandsetConfig) -> anyhow::Result<Handset> {
         let handset = Handset::connect(config).await?;
-        handset.register(Some(&token), 3600).await?;
+        let mut notifications = handset.notifications();
+        self.register(&handset).await?;
+        notifications.recv().await?;
         Ok(handset)
+    }
+
+    async fn register(&self, handset: &Handset) -> anyhow::Result<()> {
+        let token = self.issuer.token(&handset.config().user, Duration::from_secs(3600))?;
+        handset.register(Some(&token), 3600).await?;
+        Ok(())
     }
 }
 
@@ -80,7 +95,7 @@ pub(super) async fn play(server: SocketAddr, issuer: Issuer) -> anyhow::Result<(
 
     let in_the_tunnel = carol.disconnect().await;
     alice.send(&Message::text(Target::User(id("carol")?), "Platform 2 today")).await?;
-    let carol = stage.connect(in_the_tunnel).await?;
+    let carol = stage.come_back(in_the_tunnel).await?;
     expect_text(&carol, "Platform 2 today").await?;
     ladder.show_scene("carol loses her connection in a tunnel, and the message waits for her")?;
 
