@@ -25,21 +25,26 @@ def group(name, *members):
     return resource("Group", name, id=f"sip:{name}@rail.example", members=members)
 
 
-def reaches(release, name, member):
-    """Whether a message that `sender` sends to the group gets to this member."""
+def outcome(release, name, member):
+    """What becomes, for this member, of a message that `sender` sends to the group."""
     users = ["--from", "sip:sender@rail.example", "--to", f"sip:{member}@rail.example"]
     result = release.test(*users, "--group", f"sip:{name}@rail.example")
-    assert result.returncode == 0 or re.search("may not join|cannot send: refused with 4", result.stderr), (
-        result.stderr
+    if re.search("may not join|cannot send: refused with 4", result.stderr):
+        return "refused"
+    return "received" if result.returncode == 0 else result.stderr
+
+
+def settles_on(expected, release, name, member):
+    """Policy processes hear of a change one after the other, so one message alone proves little."""
+    eventually(
+        f"{member} in {name}: {expected}",
+        lambda: all(outcome(release, name, member) == expected for _ in range(8)),
     )
-    return result.returncode == 0
 
 
 def apply(release, manifest):
-    """Returns the resource's conditions, once every policy process has heard of the change."""
-    loads = [(pod, pod.metric("mcdata_resource_reloads_total")) for pod in release.pods["policy"]]
+    """Returns the resource's conditions."""
     release.api_server.apply(manifest)
-    eventually("a new set", lambda: all(pod.metric("mcdata_resource_reloads_total") > n for pod, n in loads))
     return release.api_server.conditions(manifest["kind"], manifest["metadata"]["name"])
 
 
@@ -52,15 +57,15 @@ def test_the_hook_gets_a_message_through(release):
 
 
 def test_applying_editing_and_deleting_a_group_changes_who_receives(release):
-    assert not reaches(release, "north", "bob")
+    assert outcome(release, "north", "bob") == "refused"
     assert apply(release, group("north", "sender", "bob"))["Accepted"]["status"] == "True"
-    eventually("bob to receive", lambda: reaches(release, "north", "bob"))
-    assert not reaches(release, "north", "carol")
+    settles_on("received", release, "north", "bob")
+    settles_on("refused", release, "north", "carol")
     apply(release, group("north", "sender", "carol"))
-    eventually("carol to receive", lambda: reaches(release, "north", "carol"))
-    eventually("bob to be out", lambda: not reaches(release, "north", "bob"))
+    settles_on("received", release, "north", "carol")
+    settles_on("refused", release, "north", "bob")
     release.api_server.delete("Group", "north")
-    eventually("the group to go", lambda: not reaches(release, "north", "carol"))
+    settles_on("refused", release, "north", "carol")
 
 
 def test_the_example_file_applies_as_it_is(release):
@@ -117,10 +122,9 @@ def test_a_bad_edit_is_marked_harms_no_other_and_leaves_the_last_good_spec_in_fo
         release.start(pod)
         release.wait_until_ready(pod)
         assert pod.metric("mcdata_resources_valid") == 0
-    eventually("the new processes to be used", lambda: all(release.test().returncode == 0 for _ in range(3)))
-    assert reaches(release, "south", "bob")
-    assert not reaches(release, "south", "carol")
-    assert reaches(release, "east", "carol")
+    settles_on("received", release, "south", "bob")
+    assert outcome(release, "south", "carol") == "refused"
+    assert outcome(release, "east", "carol") == "received"
     assert apply(release, group("south", "sender", "carol"))["Accepted"]["status"] == "True"
     eventually(
         "all to be well", lambda: all(pod.metric("mcdata_resources_valid") for pod in release.pods["policy"])
@@ -146,13 +150,14 @@ def test_the_last_set_serves_while_the_api_server_is_away(release):
         return [pod.metric("mcdata_kubernetes_reachable") for pod in release.pods["policy"]]
 
     apply(release, group("west", "sender", "bob"))
+    settles_on("received", release, "west", "bob")
     release.api_server.process.kill()
     eventually("the loss to be noticed", lambda: not any(reachable()))
     assert all(pod.is_ready() for pod in release.pods["policy"])
-    assert reaches(release, "west", "bob")
-    release.api_server.start()
+    assert outcome(release, "west", "bob") == "received"
+    release.api_server.restart()
     apply(release, group("west", "sender", "carol"))
-    eventually("carol to receive", lambda: reaches(release, "west", "carol"))
+    settles_on("received", release, "west", "carol")
     eventually("the return to be noticed", lambda: all(reachable()))
 
 

@@ -32,11 +32,18 @@ class ApiServer:
         self._audit_log = network.folder / "audit.log"
         self.kubeconfig = self._write_kubeconfig("policy")
         self._etcd = self._start_etcd()
-        self.start()
+        self._start()
         for definition in DEFINITIONS:
             path = f"/apis/apiextensions.k8s.io/v1/customresourcedefinitions/{definition['metadata']['name']}"
             status, answer = self._apply_at(path, definition)
             assert status == 201, answer
+        self._wait_for_kinds()
+
+    def restart(self):
+        self._start()
+        self._wait_for_kinds()
+
+    def _wait_for_kinds(self):
         for kind in PLURALS:
             eventually(f"{kind} to be served", lambda kind=kind: self._call("GET", _path(kind))[0] == 200)
 
@@ -63,7 +70,7 @@ class ApiServer:
         etcd.wait_until("health", lambda: fetch(f"{clients}/health")[0] == 200)
         return clients
 
-    def start(self):
+    def _start(self):
         certificate, key = self._authority.issue("api-server", self._address)
         own = self._write_kubeconfig("delegate")
         audit_policy = self._network.folder / "audit.yaml"
