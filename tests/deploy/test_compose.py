@@ -130,6 +130,8 @@ def test_one_trace_spans_the_services_and_the_log_names_it(project):
         f"{request} > {delivery}",
         f"{request} > {delivery} > mcdata-disposition/disposition.record",
         f"{request} > {delivery} > mcdata-ingress/ingress.deliver",
+        # The report.
+        f"{request} > {delivery} > {delivery} > mcdata-ingress/ingress.deliver",
     }
 
     def whole_trace():
@@ -138,6 +140,10 @@ def test_one_trace_spans_the_services_and_the_log_names_it(project):
             traces.setdefault(trace, set()).add(path)
         return next((trace for trace, paths in traces.items() if wanted <= paths), None)
 
+    from_mailbox = f"{request} > {delivery} > mcdata-fanout/fanout.drain > mcdata-ingress/ingress.deliver"
+    eventually(
+        "a delivery from a mailbox", lambda: from_mailbox in [path for _, path in project.collector.paths()]
+    )
     trace = eventually("a whole trace", whole_trace)
     lines = [json.loads(line) for line in project.processes["fanout"].log().splitlines() if trace in line]
     assert "delivered" in [line["message"] for line in lines if line["trace_id"] == trace]

@@ -111,7 +111,8 @@ async fn a_trace_follows_a_message_through_every_service(setup: Setup) {
         "ingress.request > policy.decide",
         "ingress.request > fanout.deliver > disposition.record",
         "ingress.request > fanout.deliver > ingress.deliver",
-        "ingress.request > disposition.record > fanout.deliver > ingress.deliver",
+        "ingress.request > disposition.record",
+        "ingress.request > fanout.deliver > fanout.deliver > ingress.deliver",
     ] {
         assert!(paths.iter().any(|path| path == expected), "{expected} is not among {paths:#?}");
     }

@@ -46,6 +46,7 @@ impl Disposition {
             message_id: original.message_id.clone(),
             priority: original.priority.clone(),
             terms: original.terms,
+            traceparent: original.traceparent.clone(),
             content: Some(Content::Reports(Reports { notifications: report.notifications })),
             ..Letter::default()
         };

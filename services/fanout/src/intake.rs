@@ -47,7 +47,7 @@ impl Fanout {
     pub(crate) async fn take_in(self: Arc<Self>, mut consumer: Consumer) {
         let order = Order::default();
         while let Some(record) = consumer.records.recv().await {
-            let Ok(Envelope { letter: Some(letter), recipients, hunt, acceptance }) =
+            let Ok(Envelope { letter: Some(mut letter), recipients, hunt, acceptance }) =
                 Envelope::decode(record.payload.clone())
             else {
                 tokio::spawn(self.clone().set_aside(record));
@@ -60,7 +60,11 @@ impl Fanout {
                 Route::Everyone(order.dispatch.enter(sequence))
             };
             let claim = (order.claims.enter(letter.delivery_id().into()), Claim { acceptance });
-            let span = Span::start("fanout.deliver", &record.traceparent);
+            // A report or a re-delivery comes with the trace of the message that it is about.
+            let parent =
+                if letter.traceparent.is_empty() { &record.traceparent } else { &letter.traceparent };
+            let span = Span::start("fanout.deliver", parent);
+            letter.traceparent = span.traceparent().into();
             let parcel = Arc::new(Parcel { letter: Arc::new(letter), span, stored: OnceCell::new() });
             let fanout = self.clone();
             tokio::spawn(async move {

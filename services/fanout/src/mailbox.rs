@@ -32,6 +32,7 @@ const RECORDING_GRACE: Duration = Duration::from_secs(3600);
 struct Waiting {
     entry: MailboxEntry,
     letter: Arc<Letter>,
+    span: Span,
 }
 
 impl Fanout {
@@ -147,7 +148,10 @@ impl Fanout {
         let (mut waiting, mut missing) = (Vec::new(), Vec::new());
         for (letter, entry) in self.store.get_many(keys).await?.into_iter().zip(entries) {
             match letter {
-                Some(letter) => waiting.push(Waiting { entry, letter: Arc::new(letter) }),
+                Some(letter) => {
+                    let span = Span::start("fanout.drain", &letter.traceparent);
+                    waiting.push(Waiting { entry, letter: Arc::new(letter), span });
+                }
                 None => missing.push(entry),
             }
         }
@@ -158,12 +162,11 @@ impl Fanout {
 
     /// Returns whether to try again at once.
     async fn redeliver(&self, user: &str, binding: &Binding, waiting: Vec<Waiting>) -> Result<bool, Outage> {
-        let span = Span::start("fanout.drain", "");
         let run = Run {
             user: user.into(),
             binding: Some(binding.clone()),
             patience_ms: PATIENCE.as_millis() as u64,
-            traceparent: span.traceparent().into(),
+            traceparent: waiting.first().map_or("", |item| item.span.traceparent()).into(),
             ..Run::default()
         };
         let letters: Vec<_> = waiting.iter().map(|item| item.letter.clone()).collect();
@@ -175,7 +178,7 @@ impl Fanout {
                 .filter(move |(_, handover)| **handover == wanted)
                 .map(|(item, _)| item)
         };
-        with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter, user, &span));
+        with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter, user, &item.span));
         self.remove(user, &binding.client, with(Handover::Delivered).collect()).await?;
         self.give_up(user, &binding.client, with(Handover::Refused).collect(), FailureReason::Refused)
             .await?;
@@ -215,17 +218,13 @@ impl Fanout {
         items: Vec<&Waiting>,
         reason: FailureReason,
     ) -> Result<(), Outage> {
-        if items.is_empty() {
-            return Ok(());
-        }
-        let span = Span::start("fanout.give_up", "");
         let mut recordings = Vec::new();
-        for Waiting { entry, letter } in &items {
+        for Waiting { entry, letter, span } in &items {
             recordings.push(self.ledger.failed(
                 letter,
                 Target { user, client, client_count: entry.client_count },
                 reason,
-                &span,
+                span,
             ));
         }
         try_join_all(recordings).await?;
