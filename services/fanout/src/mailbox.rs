@@ -36,6 +36,7 @@ const RECORDING_WAIT: Duration = Duration::from_secs(2);
 struct Waiting {
     entry: MailboxEntry,
     letter: Arc<Letter>,
+    span: Span,
 }
 
 impl Fanout {
@@ -150,7 +151,10 @@ impl Fanout {
         let (mut waiting, mut missing) = (Vec::new(), Vec::new());
         for (letter, entry) in self.store.get_many(keys).await?.into_iter().zip(entries) {
             match letter {
-                Some(letter) => waiting.push(Waiting { entry, letter: Arc::new(letter) }),
+                Some(letter) => {
+                    let span = Span::start("fanout.drain", &letter.traceparent);
+                    waiting.push(Waiting { entry, letter: Arc::new(letter), span });
+                }
                 None => missing.push(entry),
             }
         }
@@ -161,12 +165,11 @@ impl Fanout {
 
     /// Returns whether to try again at once.
     async fn redeliver(&self, user: &str, binding: &Binding, waiting: Vec<Waiting>) -> Result<bool, Outage> {
-        let span = Span::start("fanout.drain", "");
         let run = Run {
             user: user.into(),
             binding: Some(binding.clone()),
             patience_ms: PATIENCE.as_millis() as u64,
-            traceparent: span.traceparent().into(),
+            traceparent: waiting.first().map_or("", |item| item.span.traceparent()).into(),
             // The store may be away when the answers come, and any process may make the next attempt.
             remember: true,
             ..Run::default()
@@ -181,7 +184,7 @@ impl Fanout {
                 .map(|(item, _)| item)
         };
         self.remove(user, &binding.client, with(Handover::Delivered).collect()).await?;
-        with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter, user, &span));
+        with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter, user, &item.span));
         self.give_up(user, &binding.client, with(Handover::Refused).collect(), FailureReason::Refused)
             .await?;
         Ok(!handovers.contains(&Handover::Unreachable))
@@ -219,13 +222,9 @@ impl Fanout {
         items: Vec<&Waiting>,
         reason: FailureReason,
     ) -> Result<(), Outage> {
-        if items.is_empty() {
-            return Ok(());
-        }
-        let span = Span::start("fanout.give_up", "");
-        let record = async |Waiting { entry, letter }: &Waiting| {
+        let record = async |Waiting { entry, letter, span }: &Waiting| {
             let target = Target { user, client, client_count: entry.client_count };
-            let outcome = timeout(RECORDING_WAIT, self.record_failure(letter, target, reason, &span)).await;
+            let outcome = timeout(RECORDING_WAIT, self.record_failure(letter, target, reason, span)).await;
             outcome.unwrap_or_else(|_| Err(Status::deadline_exceeded("disposition is slow").into()))
         };
         let mut recordings = Vec::new();

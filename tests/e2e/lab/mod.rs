@@ -2,6 +2,7 @@
 
 mod calls;
 pub(crate) mod namespace;
+pub(crate) mod parties;
 mod process;
 pub(crate) mod raw_msrp;
 pub(crate) mod raw_sip;
@@ -199,6 +200,7 @@ impl Lab {
 
     /// Starts again a process that has been stopped.
     pub(crate) async fn restart(&mut self, name: &str) {
+        let name = if self.setup.is_cluster { name } else { "dev-1" };
         let fresh = self.launch(name);
         *self.process(name) = fresh;
         self.process(name).ready().await;
