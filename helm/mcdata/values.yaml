@@ -53,6 +53,23 @@ redis:
     caSecret: {name: "", key: ca.crt}
     clientSecret: {name: "", certKey: tls.crt, keyKey: tls.key}
 
+# Certificates are read again when their Secrets change. Where none is named, the chart makes an authority and a
+# certificate on the first install. That takes `helm install`: `helm template` makes new ones each time.
+tls:
+  # SIP on 5061, MSRP on 2856, and the API, which then takes nothing else.
+  clients:
+    enabled: true
+    # Of type kubernetes.io/tls.
+    secret: ""
+    # For a certificate that the chart makes: DNS names besides those of its Services.
+    names: []
+  # Mutual TLS between the services.
+  internal:
+    enabled: true
+    # With tls.crt, tls.key and ca.crt. The certificate must be for `name`, as server and as client.
+    secret: ""
+    name: mcdata.internal
+
 # How handsets reach one ingress or media pod.
 exposure:
   # podIP: they can route to pods. hostPort: each of these pods takes its ports on its node, and gives that address.
@@ -73,7 +90,7 @@ media:
   allow: []
   deny: []
   tunnelPorts: {first: 20000, last: 20003}
-  # A Secret of type kubernetes.io/tls, which opens MSRP over TLS on port 2856.
+  # A Secret of type kubernetes.io/tls, for MSRP over TLS, in place of that of tls.clients.
   tlsSecret: ""
 
 networkPolicy:

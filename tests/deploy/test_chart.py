@@ -1,11 +1,13 @@
 """An evaluation release, with its own Kafka and Redis, against a real API server."""
 
 import re
+import socket
+import ssl
 
 import pytest
 import yaml
 
-from lab import ROOT, eventually
+from lab import ROOT, SERVICES, eventually
 from lab.api_server import NAMESPACE, ApiServer
 from lab.release import Release, of_kind, render
 
@@ -49,6 +51,24 @@ def test_the_hook_gets_a_message_through(release):
     assert eventually(
         "the count", lambda: any(pod.metric("mcdata_deliveries_total") for pod in release.pods["fanout"])
     )
+
+
+def test_clients_get_tls_and_no_internal_api_takes_a_caller_without_a_certificate(release):
+    def connect(use, pod, port, name):
+        context = ssl.create_default_context(cadata=release.secrets[f"mcdata-tls-{use}"]["ca.crt"].decode())
+        return context.wrap_socket(socket.create_connection((pod.address, port), 10), server_hostname=name)
+
+    for service, port in [("ingress", 5061), ("ingress", 50051), ("media", 2856)]:
+        with connect("clients", release.pods[service][0], port, "mcdata-sip") as connection:
+            assert connection.version() == "TLSv1.3"
+    for service in SERVICES:
+        pod = release.pods[service][0]
+        port = int(pod.environment["MCDATA_GRPC"].rpartition(":")[2])
+        with (
+            connect("internal", pod, port, "mcdata.internal") as connection,
+            pytest.raises(ssl.SSLError, match="CERTIFICATE_REQUIRED"),
+        ):
+            connection.recv(1)
 
 
 def test_applying_editing_and_deleting_a_group_changes_who_receives(release):

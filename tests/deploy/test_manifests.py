@@ -115,6 +115,17 @@ def test_each_evaluation_has_secrets_of_its_own():
     assert not set(first.values()) & set(second.values())
 
 
+def test_named_secrets_replace_the_certificates_that_the_chart_makes():
+    assert {"tls-clients", "tls-internal"} <= of_kind(render(*EVALUATION), "Secret").keys()
+    manifests = render(*EVALUATION, "--set", "tls.clients.secret=outer,tls.internal.secret=inner")
+    assert of_kind(manifests, "Secret").keys() == {"evaluation"}
+    for service in SERVICES:
+        [volume] = of_kind(manifests, "Deployment")[service]["spec"]["template"]["spec"]["volumes"]
+        names = {source["secret"]["name"] for source in volume["projected"]["sources"]}
+        assert "inner" in names
+        assert ("outer" in names) == (service in ("ingress", "media"))
+
+
 def test_the_chart_ships_the_alerts_and_dashboards_unchanged():
     manifests = render("--values", VALUES[0])
     rules = yaml.safe_load((CHART / "files/alerts.yaml").read_text())

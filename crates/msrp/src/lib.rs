@@ -16,8 +16,9 @@ use std::time::Duration;
 pub use channel::{Channel, ConnectError, Dial};
 pub use endpoint::Endpoint;
 pub use inbound::{Event, Message, Receiver, Responder};
+pub use mcdata_tls::TlsError;
 pub use sender::{Outgoing, SendError, Sender};
-pub use tls::{Tls, TlsError};
+pub use tls::Tls;
 
 /// How long a response, a connection or room to write is waited for (RFC 4975 7.1.1).
 const TIMEOUT: Duration = Duration::from_secs(30);

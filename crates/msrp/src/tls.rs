@@ -3,74 +3,55 @@
 
 use std::{io, sync::Arc};
 
+use mcdata_tls::{Credentials, Pem, Protocol, TlsError, TlsStream};
 use rustls::{
-    ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
+    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     crypto::{CryptoProvider, aws_lc_rs, verify_tls12_signature, verify_tls13_signature},
-    pki_types::{
-        CertificateDer, PrivateKeyDer, ServerName, UnixTime,
-        pem::{self, PemObject},
-    },
+    pki_types::{CertificateDer, ServerName, UnixTime},
 };
 use sha2::{Digest, Sha256};
 use tokio::net::TcpStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
-
-#[derive(Debug, thiserror::Error)]
-pub enum TlsError {
-    #[error("not valid PEM: {0}")]
-    Pem(#[from] pem::Error),
-    #[error(transparent)]
-    Rustls(#[from] rustls::Error),
-}
+use tokio_rustls::{TlsConnector, client};
 
 /// The default has no certificate and trusts only fingerprints, which is all that a connecting client needs.
 #[derive(Clone)]
 pub struct Tls {
     provider: Arc<CryptoProvider>,
-    authorities: Arc<RootCertStore>,
-    /// With the fingerprint of its certificate.
-    acceptor: Option<(TlsAcceptor, String)>,
+    credentials: Option<Credentials>,
 }
 
 impl Default for Tls {
     fn default() -> Self {
-        Self {
-            provider: aws_lc_rs::default_provider().into(),
-            authorities: RootCertStore::empty().into(),
-            acceptor: None,
-        }
+        Self { provider: aws_lc_rs::default_provider().into(), credentials: None }
+    }
+}
+
+impl From<Credentials> for Tls {
+    fn from(credentials: Credentials) -> Self {
+        Self { credentials: Some(credentials), ..Self::default() }
     }
 }
 
 impl Tls {
     /// All three are PEM. `authorities` may be empty.
     pub fn new(certificates: &[u8], key: &[u8], authorities: &[u8]) -> Result<Self, TlsError> {
-        let (base, mut roots) = (Self::default(), RootCertStore::empty());
-        for authority in CertificateDer::pem_slice_iter(authorities) {
-            roots.add(authority?)?;
-        }
-        let chain: Vec<_> = CertificateDer::pem_slice_iter(certificates).collect::<Result<_, _>>()?;
-        let own = fingerprint_of(chain.first().ok_or(pem::Error::NoItemsFound)?);
-        let config = ServerConfig::builder_with_provider(base.provider.clone())
-            .with_safe_default_protocol_versions()?;
-        let config =
-            config.with_no_client_auth().with_single_cert(chain, PrivateKeyDer::from_pem_slice(key)?)?;
-        Ok(Self { authorities: roots.into(), acceptor: Some((Arc::new(config).into(), own)), ..base })
+        let pem = Pem {
+            identity: Some((certificates.into(), key.into())),
+            authorities: (!authorities.is_empty()).then(|| authorities.into()),
+        };
+        Credentials::from_pem(&pem).map(Self::from)
     }
 
     /// For the fingerprint attribute of SDP.
-    pub fn fingerprint(&self) -> Option<&str> {
-        self.acceptor.as_ref().map(|(_, fingerprint)| fingerprint.as_str())
+    pub fn fingerprint(&self) -> Option<String> {
+        Some(fingerprint_of(&self.credentials.as_ref()?.certificate()?))
     }
 
-    pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
-        self.acceptor
-            .as_ref()
-            .ok_or_else(|| io::Error::other("there is no certificate"))?
-            .0
-            .accept(stream)
-            .await
+    pub(crate) async fn accept(&self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+        let credentials =
+            self.credentials.as_ref().ok_or_else(|| io::Error::other("there is no certificate"));
+        credentials?.accept(stream, Protocol::Text).await
     }
 
     pub(crate) async fn connect(
@@ -87,7 +68,11 @@ impl Tls {
                 fingerprint,
                 provider: self.provider.clone(),
             })),
-            None => config.with_root_certificates(self.authorities.clone()),
+            None => config.with_root_certificates(
+                self.credentials
+                    .as_ref()
+                    .map_or_else(|| RootCertStore::empty().into(), Credentials::authorities),
+            ),
         };
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
         TlsConnector::from(Arc::new(config.with_no_client_auth())).connect(name, stream).await

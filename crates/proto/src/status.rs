@@ -40,8 +40,9 @@ impl Refusal {
             ),
             OverSignallingLimit => (InvalidArgument, "send it on the media plane"),
             Unavailable => (Code::Unavailable, "try again, with the same message ID"),
+            Overloaded | RateExceeded => (ResourceExhausted, "wait, then try again with the same message ID"),
             ChangePending => (Aborted, "try again when the other change has ended"),
-            EncryptedXml => (Unimplemented, "turn XML protection off in the client"),
+            EncryptedXml => (Unimplemented, "turn signalling protection off in the client"),
             AuthorisationFailed => {
                 (Unauthenticated, "get a new token with the right scope, for a user who has a UserProfile")
             }
@@ -133,7 +134,7 @@ impl From<Denial> for Status {
 impl Refusal {
     /// The same request may well succeed a moment later.
     pub fn is_passing(self) -> bool {
-        self == Self::Unavailable
+        matches!(self, Self::Unavailable | Self::Overloaded | Self::RateExceeded)
     }
 }
 

@@ -1,15 +1,20 @@
 //! The sockets of one SIP entity.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, VecDeque},
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::Duration,
 };
 
+use mcdata_tls::{Credentials, Protocol, Trust};
 use parking_lot::RwLock;
-use tokio::{net::TcpStream, sync::mpsc, time::timeout};
+use tokio::{
+    net::TcpStream,
+    sync::{Semaphore, mpsc},
+    time::{Instant, sleep, timeout},
+};
 use tokio_util::{
     sync::{CancellationToken, DropGuard},
     task::TaskTracker,
@@ -17,29 +22,38 @@ use tokio_util::{
 
 use crate::{
     Flow, FlowId, Incoming, Reply, Status, Transport,
-    transport::{self, Connection, DatagramSocket},
+    flow::Link,
+    transport::{self, Connection, DatagramSocket, Ends},
 };
 
 /// Requests that wait for the application to take them. Beyond this they get 503.
 const MAX_WAITING_REQUESTS: usize = 16_384;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const DRAIN_STEP: Duration = Duration::from_millis(50);
 
 #[derive(Debug, Clone)]
 pub struct Config {
     /// The address for Via and Contact, when peers cannot reach the one that is bound.
     pub advertise: Option<SocketAddr>,
+    /// Counts those that are accepted, from before any handshake.
     pub max_connections: usize,
+    /// An accepted connection is closed after this, unless [`Flow::vouch`] has been called.
+    pub stranger_timeout: Option<Duration>,
+    /// Whom to expect when connecting over TLS.
+    pub trust: Option<Trust>,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { advertise: None, max_connections: 100_000 }
+        Self { advertise: None, max_connections: 100_000, stranger_timeout: None, trust: None }
     }
 }
 
 pub(crate) struct Shared {
     pub(crate) config: Config,
     pub(crate) connections: RwLock<HashMap<FlowId, Flow>>,
+    pub(crate) room: Arc<Semaphore>,
+    pub(crate) stop_accepting: CancellationToken,
     pub(crate) stop: CancellationToken,
     pub(crate) tasks: TaskTracker,
     sockets: RwLock<Vec<Arc<DatagramSocket>>>,
@@ -71,7 +85,9 @@ impl Endpoint {
         let (requests, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
         let stop = CancellationToken::new();
         let shared = Shared {
+            room: Semaphore::new(config.max_connections.min(Semaphore::MAX_PERMITS)).into(),
             config,
+            stop_accepting: stop.child_token(),
             connections: RwLock::default(),
             stop: stop.clone(),
             tasks: TaskTracker::new(),
@@ -93,9 +109,17 @@ impl Endpoint {
                 Err(_) if attempts_left > 0 => continue,
                 Err(error) => return Err(error),
             }
-            self.shared.tasks.spawn(transport::accept(listener, self.shared.clone()));
+            self.shared.tasks.spawn(transport::accept(listener, None, self.shared.clone()));
             return Ok(bound);
         }
+    }
+
+    /// Listens on TLS, and returns the address.
+    pub fn listen_tls(&self, address: SocketAddr, credentials: Credentials) -> io::Result<SocketAddr> {
+        let listener = transport::bind_listener(address)?;
+        let bound = listener.local_addr()?;
+        self.shared.tasks.spawn(transport::accept(listener, Some(credentials), self.shared.clone()));
+        Ok(bound)
     }
 
     /// Opens a flow from a port of its own.
@@ -111,7 +135,15 @@ impl Endpoint {
             }
             Transport::Tcp => {
                 let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(remote)).await??;
-                Connection::start(stream, false, &self.shared)
+                let ends = Ends::prepare(&stream, transport)?;
+                Ok(Connection::start(stream, ends, None, &self.shared))
+            }
+            Transport::Tls => {
+                let trust = self.shared.config.trust.as_ref();
+                let trust = trust.ok_or_else(|| io::Error::other("TLS needs an authority to trust"))?;
+                let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(remote)).await??;
+                let ends = Ends::prepare(&stream, transport)?;
+                Ok(Connection::start(trust.connect(stream, Protocol::Text).await?, ends, None, &self.shared))
             }
         }
     }
@@ -119,7 +151,7 @@ impl Endpoint {
     /// A connection that is still open, or a UDP flow from a listening socket that can reach the peer.
     pub fn flow(&self, id: FlowId) -> Option<Flow> {
         match id.transport {
-            Transport::Tcp => self.shared.connections.read().get(&id).cloned(),
+            Transport::Tcp | Transport::Tls => self.shared.connections.read().get(&id).cloned(),
             Transport::Udp => {
                 let sockets = self.shared.sockets.read();
                 let best = sockets.iter().filter_map(|socket| Some((socket.affinity(id.remote)?, socket)));
@@ -130,6 +162,26 @@ impl Endpoint {
 
     pub fn connection_count(&self) -> usize {
         self.shared.connections.read().len()
+    }
+
+    /// Takes no more connections, and closes `per_second` of those that are open, or as many more as it takes to
+    /// end `within` the time, so that their peers do not all come back at once. One that is in use is passed over.
+    pub async fn drain(&self, per_second: u32, within: Duration) {
+        self.shared.stop_accepting.cancel();
+        let mut open: VecDeque<Flow> = self.shared.connections.read().values().cloned().collect();
+        let pace = f64::from(per_second).max(open.len() as f64 / within.max(DRAIN_STEP).as_secs_f64());
+        let (start, mut closed) = (Instant::now(), 0);
+        while !open.is_empty() && start.elapsed() < within {
+            let due = (pace * (start.elapsed() + DRAIN_STEP).as_secs_f64()).ceil() as usize;
+            for _ in 0..open.len() {
+                let Some(flow) = open.pop_front_if(|_| closed < due) else { break };
+                match &flow.link {
+                    Link::Tcp(connection) if !connection.close_if_quiet() => open.push_back(flow),
+                    _ => closed += 1,
+                }
+            }
+            sleep(DRAIN_STEP).await;
+        }
     }
 
     /// Closes every socket, after up to a second for what is still to be written.

@@ -1,4 +1,4 @@
-//! A flow: one TCP connection, or one pair of UDP addresses.
+//! A flow: one connection, with or without TLS, or one pair of UDP addresses.
 
 use std::{net::SocketAddr, sync::Arc};
 
@@ -20,6 +20,7 @@ use crate::{
 pub enum Transport {
     Udp,
     Tcp,
+    Tls,
 }
 
 /// Names a flow. A UDP flow keeps its name across restarts; no two connections ever share one.
@@ -82,6 +83,13 @@ impl Flow {
         self.send(Bytes::from_static(b"\r\n\r\n"), true);
     }
 
+    /// The peer has shown who it is, so [`Config::stranger_timeout`](crate::Config) no longer applies.
+    pub fn vouch(&self) {
+        if let Link::Tcp(connection) = &self.link {
+            connection.vouch();
+        }
+    }
+
     /// Resolves when a connection has ended. A UDP flow never ends.
     pub async fn closed(&self) {
         match &self.link {
@@ -122,7 +130,10 @@ impl ClientTransaction {
         let bytes = draft.encode(flow.id.transport, flow.local_address(), &branch);
         let (key, (waiter, responses)) = ((branch, draft.method), watch::channel(None));
         flow.routes().0.lock().transactions.insert(key.clone(), waiter);
-        flow.send(bytes.clone(), draft.urgent);
+        // On a connection that is closing, the request could arrive and its answer not, and it would be repeated.
+        if !matches!(&flow.link, Link::Tcp(connection) if connection.closed.is_cancelled()) {
+            flow.send(bytes.clone(), draft.urgent);
+        }
         let schedule = Schedule::new(
             Instant::now(),
             flow.id.transport != Transport::Udp,

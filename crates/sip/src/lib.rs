@@ -1,7 +1,7 @@
 //! SIP (RFC 3261) for a user agent that talks to each peer on the flow that the peer opened.
 //!
 //! `message`, `draft`, `dialog`, `framer` and `transaction` do no IO and take the time as an argument.
-//! [`Endpoint`], `transport` and [`Call`] drive them over UDP and TCP.
+//! [`Endpoint`], `transport` and [`Call`] drive them over UDP, TCP and TLS.
 
 mod call;
 mod dialog;
@@ -9,6 +9,8 @@ mod draft;
 mod endpoint;
 mod flow;
 mod framer;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod incoming;
 mod invite;
 mod message;

@@ -5,10 +5,13 @@
 {{- if eq .service "ingress" }}
 - {name: sip-tcp, containerPort: 5060, protocol: TCP}
 - {name: sip-udp, containerPort: 5060, protocol: UDP}
+{{- if .Values.tls.clients.enabled }}
+- {name: sips, containerPort: 5061, protocol: TCP}
+{{- end }}
 - {name: api, containerPort: 50051, protocol: TCP}
 {{- else if eq .service "media" }}
 - {name: msrp, containerPort: 2855, protocol: TCP}
-{{- if .Values.media.tlsSecret }}
+{{- if or .Values.media.tlsSecret .Values.tls.clients.enabled }}
 - {name: msrps, containerPort: 2856, protocol: TCP}
 {{- end }}
 {{- $first := int .Values.media.tunnelPorts.first }}
@@ -44,9 +47,20 @@ MCDATA_JWKS: {{ toJson .Values.tokens.jwksSecret }}
 MCDATA_JWKS: {name: {{ include "mcdata.name" . }}-evaluation, key: jwks.json}
 {{- end }}
 {{- end }}
-{{- if and (eq .service "media") .Values.media.tlsSecret }}
-MCDATA_TLS_CERT: {name: {{ quote .Values.media.tlsSecret }}, key: tls.crt}
-MCDATA_TLS_KEY: {name: {{ quote .Values.media.tlsSecret }}, key: tls.key}
+{{- $shown := "" }}
+{{- if and .Values.tls.clients.enabled (has .service (list "ingress" "media")) }}
+{{- $shown = .Values.tls.clients.secret | default (printf "%s-tls-clients" (include "mcdata.name" .)) }}
+{{- end }}
+{{- if eq .service "media" }}{{ $shown = .Values.media.tlsSecret | default $shown }}{{ end }}
+{{- with $shown }}
+MCDATA_TLS_CERT: {name: {{ quote . }}, key: tls.crt}
+MCDATA_TLS_KEY: {name: {{ quote . }}, key: tls.key}
+{{- end }}
+{{- if .Values.tls.internal.enabled }}
+{{- $internal := .Values.tls.internal.secret | default (printf "%s-tls-internal" (include "mcdata.name" .)) }}
+MCDATA_INTERNAL_CERT: {name: {{ quote $internal }}, key: tls.crt}
+MCDATA_INTERNAL_KEY: {name: {{ quote $internal }}, key: tls.key}
+MCDATA_INTERNAL_CA: {name: {{ quote $internal }}, key: ca.crt}
 {{- end }}
 {{- end }}
 
@@ -82,6 +96,9 @@ MCDATA_ADVERTISE: "{{ printf $host "$(POD_IP)" }}:{{ .grpcPort }}"
 {{- range $other, $number := include "mcdata.services" . | fromYaml }}
 MCDATA_{{ upper $other }}: {{ $name }}-{{ $other }}:{{ add 7000 $number }}
 {{- end }}
+{{- if .Values.tls.internal.enabled }}
+MCDATA_INTERNAL_NAME: {{ quote .Values.tls.internal.name }}
+{{- end }}
 MCDATA_NAMESPACE: {{ .Values.dataPrefix | default (printf "%s.%s" .Release.Namespace .Release.Name) | trunc 100 | quote }}
 MCDATA_SHUTDOWN_DELAY: {{ int .settings.shutdownDelaySeconds }}s
 MCDATA_LOG: {{ quote .Values.telemetry.log }}
@@ -115,9 +132,13 @@ MCDATA_TOKEN_AUDIENCE: {{ quote .Values.tokens.audience }}
 MCDATA_SIP: "{{ $any }}:5060"
 MCDATA_SIP_ADVERTISE: {{ .Values.sip.advertise | default (printf "%s:5060" (printf $host $outside)) | quote }}
 MCDATA_API: "{{ $any }}:50051"
+{{- if .Values.tls.clients.enabled }}
+MCDATA_SIPS: "{{ $any }}:5061"
+MCDATA_API_TLS: "true"
+{{- end }}
 {{- else if eq .service "media" }}
 MCDATA_MSRP: "{{ $any }}:2855"
-{{- if .Values.media.tlsSecret }}
+{{- if or .Values.media.tlsSecret .Values.tls.clients.enabled }}
 MCDATA_MSRPS: "{{ $any }}:2856"
 {{- end }}
 MCDATA_MEDIA_ADVERTISE: {{ quote $outside }}

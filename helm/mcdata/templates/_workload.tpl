@@ -153,7 +153,7 @@ spec:
     matchLabels: {{- $selector | nindent 6 }}
   policyTypes: [Ingress{{ if .Values.networkPolicy.egress }}, Egress{{ end }}]
   ingress:
-    # The internal API believes its callers, so this rule is all that guards it.
+    # The internal API believes its callers, so without tls.internal this rule is all that guards it.
     - ports: [{port: {{ .grpcPort }}}]
       from:
         - podSelector: {{- include "mcdata.allServices" . | nindent 12 }}

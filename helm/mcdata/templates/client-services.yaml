@@ -22,7 +22,10 @@ spec:
     {{- if eq $door "sip" }}
     - {name: sip-tcp, port: 5060, targetPort: sip-tcp, protocol: TCP}
     - {name: sip-udp, port: 5060, targetPort: sip-udp, protocol: UDP}
+    {{- if $.Values.tls.clients.enabled }}
+    - {name: sips, port: 5061, targetPort: sips, protocol: TCP}
+    {{- end }}
     {{- else }}
-    - {name: api, port: 50051, targetPort: api, appProtocol: kubernetes.io/h2c}
+    - {name: api, port: 50051, targetPort: api, appProtocol: {{ ternary "https" "kubernetes.io/h2c" $.Values.tls.clients.enabled }}}
     {{- end }}
 {{- end }}

@@ -16,7 +16,6 @@ use mcdata_platform::{
 use mcdata_proto::internal::{
     alias_control_service_server::AliasControlServiceServer, alias_service_server::AliasServiceServer,
 };
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -32,7 +31,7 @@ pub struct Config {
 pub fn run(
     config: Config,
     platform: &Platform,
-    listener: TcpListener,
+    listener: rpc::Listener,
     stop: CancellationToken,
 ) -> impl Future<Output = ()> + use<> {
     let controller = Arc::new(controlling::Controller::new(&config.policy, platform, stop.clone()));

@@ -15,7 +15,6 @@ use std::sync::Arc;
 use futures::join;
 use mcdata_platform::{Platform, bus::Bus, keys, rpc, store::Store, telemetry::Counters, timers::Timers};
 use mcdata_proto::internal::disposition_service_server::DispositionServiceServer;
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -30,7 +29,7 @@ struct Disposition {
 /// Serves until `stop`.
 pub fn run(
     platform: &Platform,
-    listener: TcpListener,
+    listener: rpc::Listener,
     stop: CancellationToken,
 ) -> impl Future<Output = ()> + use<> {
     let disposition = Arc::new(Disposition {

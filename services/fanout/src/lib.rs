@@ -25,7 +25,6 @@ use mcdata_platform::{
 };
 use mcdata_proto::{Timestamp, internal::fanout_service_server::FanoutServiceServer};
 use quick_cache::sync::Cache;
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -61,7 +60,7 @@ struct Fanout {
 pub fn run(
     config: Config,
     platform: &Platform,
-    listener: TcpListener,
+    listener: rpc::Listener,
     stop: CancellationToken,
 ) -> Result<impl Future<Output = ()> + use<>, BusError> {
     let consumers = [

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use mcdata_platform::{
     Outage, keys,
-    rpc::{Address, Line, MAX_MESSAGE_BYTES},
+    rpc::{Address, Channel, Line, MAX_MESSAGE_BYTES},
     telemetry::Gauge,
 };
 use mcdata_proto::{
@@ -17,7 +17,7 @@ use mcdata_proto::{
 };
 use quick_cache::sync::Cache;
 use tokio::time::{sleep, timeout};
-use tonic::{Status, transport::Channel};
+use tonic::Status;
 
 use crate::{Ingress, delivery::Outgoing};
 
@@ -32,6 +32,7 @@ pub(crate) type MediaClient = MediaServiceClient<Channel>;
 
 pub(crate) struct MediaPool {
     any: MediaClient,
+    any_address: Address,
     by_address: Cache<String, MediaClient>,
 }
 
@@ -41,11 +42,15 @@ fn connect(address: &Address) -> MediaClient {
 
 impl MediaPool {
     pub(crate) fn new(any: &Address) -> Self {
-        Self { any: connect(any), by_address: Cache::new(MAX_PROCESSES) }
+        Self { any: connect(any), any_address: any.clone(), by_address: Cache::new(MAX_PROCESSES) }
     }
 
     pub(crate) fn process(&self, address: &str) -> Option<MediaClient> {
-        self.by_address.get_or_insert_with(address, || address.parse().map(|address| connect(&address))).ok()
+        self.by_address
+            .get_or_insert_with(address, || {
+                self.any_address.sibling(address).map(|address| connect(&address))
+            })
+            .ok()
     }
 
     pub(crate) async fn open(&self, call: Call) -> Result<Line, Outage> {

@@ -1,6 +1,7 @@
 //! The ingress service: it holds the clients' connections, and translates between them and the internal model.
 //! No rule about who may do what lives here.
 
+mod admission;
 mod api;
 mod bindings;
 mod delivery;
@@ -12,13 +13,14 @@ mod submit;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
+pub use admission::Limits;
 use arc_swap::ArcSwapOption;
 use futures::join;
 use mcdata_platform::{
     Outage, Platform,
     bus::Bus,
     keys,
-    rpc::{self, Address, Disposition, IngressPool, Policy},
+    rpc::{self, Address, Channel, Disposition, IngressPool, Policy},
     store::Store,
     timers::Timers,
 };
@@ -26,18 +28,27 @@ use mcdata_proto::internal::{
     DescribeRequest, DescribeResponse, alias_service_client::AliasServiceClient,
     fanout_service_client::FanoutServiceClient, ingress_service_server::IngressServiceServer,
 };
-use tokio::net::TcpListener;
+use mcdata_tls::Credentials;
 use tokio_util::sync::CancellationToken;
-use tonic::{service::Routes, transport::Channel};
+use tonic::service::Routes;
 
 const MAX_COUNTED_USERS: usize = 100_000;
 
 pub struct Config {
     pub sip: Vec<SocketAddr>,
+    /// SIP over TLS.
+    pub sips: Vec<(SocketAddr, Credentials)>,
     pub sip_advertise: Option<SocketAddr>,
     /// The public gRPC API.
-    pub api: TcpListener,
+    pub api: rpc::Listener,
+    /// For each door.
     pub max_connections: usize,
+    /// A connection on which no one has logged on is closed after this.
+    pub log_on_timeout: Duration,
+    pub limits: Limits,
+    /// SIP connections closed in a second while stopping, unless more are needed to finish in `drain_time`.
+    pub drain_rate: u32,
+    pub drain_time: Duration,
     pub session_timers: mcdata_sip::TimerConfig,
     /// Where other services reach this very process.
     pub advertise: String,
@@ -54,6 +65,7 @@ struct Ingress {
     address: String,
     /// The server's domain and PSI, once policy has told them.
     identity: Arc<ArcSwapOption<DescribeResponse>>,
+    admission: admission::Admission,
     store: Store,
     bus: Bus,
     policy: Policy,
@@ -70,22 +82,31 @@ struct Ingress {
     metrics: metrics::IngressMetrics,
 }
 
-/// Opens the SIP ports and returns their addresses. The future serves until `stop`; then it refuses new
-/// requests, finishes those in hand, and closes.
+/// Opens the SIP ports and returns their addresses. The future serves until `leave`, and while it then
+/// sends its SIP clients away. After that it refuses new requests, finishes those in hand, and closes.
 pub fn run(
     config: Config,
     platform: &Platform,
-    listener: TcpListener,
-    stop: CancellationToken,
+    listener: rpc::Listener,
+    leave: CancellationToken,
 ) -> io::Result<(Vec<SocketAddr>, impl Future<Output = ()> + use<>)> {
     let (door, requests) = sip::Door::new(
-        mcdata_sip::Config { advertise: config.sip_advertise, max_connections: config.max_connections },
+        mcdata_sip::Config {
+            advertise: config.sip_advertise,
+            max_connections: config.max_connections,
+            stranger_timeout: Some(config.log_on_timeout),
+            trust: None,
+        },
         config.session_timers,
     );
-    let addresses = config.sip.iter().map(|address| door.listen(*address)).collect::<io::Result<_>>()?;
+    let plain = config.sip.iter().map(|address| door.listen(*address, None));
+    let secure = config.sips.iter().map(|(address, tls)| door.listen(*address, Some(tls.clone())));
+    let addresses = plain.chain(secure).collect::<io::Result<_>>()?;
+    let stop = CancellationToken::new();
     let ingress = Arc::new(Ingress {
         address: config.advertise,
         identity: Arc::default(),
+        admission: admission::Admission::new(config.limits),
         store: platform.store.clone(),
         bus: platform.bus.clone(),
         policy: Policy::new(&config.policy),
@@ -98,7 +119,7 @@ pub fn run(
         user_timers: Timers::new(&platform.store, keys::ingress::USER_TIMERS),
         outboxes: delivery::Outboxes::default(),
         sip: door,
-        api: api::Door::new(&config.disposition, &platform.health),
+        api: api::Door::new(&config.disposition, &platform.health, config.api.is_plain()),
         metrics: metrics::IngressMetrics::new(&platform.metrics),
     });
     let (policy, identity) = (ingress.policy.clone(), ingress.identity.clone());
@@ -112,12 +133,18 @@ pub fn run(
     let server = IngressServiceServer::new(service::Service(ingress.clone()))
         .max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
     let serve = async move {
+        let drain = async {
+            leave.cancelled().await;
+            ingress.sip.drain(config.drain_rate, config.drain_time).await;
+            stop.cancel();
+        };
         let work = async {
             join!(
+                drain,
                 rpc::serve(listener, Routes::new(server), &stop),
                 ingress.user_timers.run(&stop, |user| ingress.clone().on_user_timer(user)),
                 ingress.sip.finish_after(&stop),
-                ingress.serve_api(config.api),
+                ingress.serve_api(config.api.limited(config.max_connections, config.log_on_timeout)),
             )
         };
         tokio::select! {

@@ -9,7 +9,7 @@ use mcdata_proto::{
     internal::{Action, Caller, Indicators, event, verdict::Outcome},
 };
 
-use crate::Ingress;
+use crate::{Ingress, admission::Pass};
 
 /// What policy made of what the sender asked for.
 #[derive(Default)]
@@ -35,14 +35,31 @@ impl Ingress {
         caller: Caller,
         mut proposal: Proposal,
         turn: Turn<K>,
+        pass: &Pass,
         span: &Span,
     ) -> Result<Accepted, Denial> {
         proposal.sign(&caller, span.traceparent())?;
-        let grant = match self.policy.decide(proposal.facts.clone()).await.map_err(Outage::from)? {
+        let grant = match self
+            .policy
+            .decide_as(pass.is_urgent(), proposal.facts.clone())
+            .await
+            .map_err(Outage::from)?
+        {
             Outcome::Grant(grant) => grant,
             Outcome::Denial(denial) => return Err(denial),
             Outcome::Redirect(holder) => return Ok(Accepted::Redirected(holder)),
         };
+        // The right may be newer than the log-on, or this process may be.
+        let claimed = proposal.facts.indicators.unwrap_or_default();
+        if !pass.is_urgent()
+            && grant.indicators.is_some_and(|granted| {
+                (claimed.emergency() && granted.emergency())
+                    || (claimed.imminent_peril() && granted.imminent_peril())
+                    || (claimed.alert() && granted.alert())
+            })
+        {
+            self.admission.set_urgent_right(&caller.user, true);
+        }
         turn.wait().await;
         match proposal.facts.action() {
             Action::Location => Ok(Accepted::Noted),

@@ -33,7 +33,6 @@ use mcdata_proto::{
     api::{Denial, Refusal},
     internal::{Grant, Submission, media_service_server::MediaServiceServer, verdict::Outcome},
 };
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -72,7 +71,7 @@ struct Media {
 pub fn run(
     config: Config,
     platform: &Platform,
-    listener: TcpListener,
+    listener: rpc::Listener,
     stop: CancellationToken,
 ) -> io::Result<impl Future<Output = ()> + use<>> {
     let media = Arc::new(Media {

@@ -98,7 +98,7 @@ impl Plane {
             secure.is_some(),
             max_payload_bytes as usize + FRAMING_BYTES,
         );
-        let fingerprint = secure.and_then(|(_, tls)| tls.fingerprint()).unwrap_or_default().into();
+        let fingerprint = secure.and_then(|(_, tls)| tls.fingerprint()).unwrap_or_default();
         let end = MsrpEnd { path: vec![channel.uri().to_string()], setup: setup.into(), fingerprint };
         (channel, MediaEnd { kind: Some(media_end::Kind::Msrp(end)) })
     }

@@ -20,7 +20,6 @@ use mcdata_proto::internal::policy_service_server::PolicyServiceServer;
 use mcdata_resources::Resources;
 pub use state::State;
 pub use tokens::{KeySource, TokenConfig};
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -40,7 +39,7 @@ pub enum ResourceSource {
 pub fn run(
     config: Config,
     platform: &Platform,
-    listener: TcpListener,
+    listener: rpc::Listener,
     stop: CancellationToken,
 ) -> impl Future<Output = ()> + use<> {
     let in_force = in_force::InForce::new(&platform.metrics);

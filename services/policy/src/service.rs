@@ -56,6 +56,14 @@ impl Service {
         Ok(Authorisation {
             max_clients: profile.max_clients.unwrap_or(resources.service.max_clients_per_user),
             may_read_history: profile.has(Right::ReadHistory),
+            may_be_urgent: [
+                Right::Emergency,
+                Right::ImminentPeril,
+                Right::EmergencyAlert,
+                Right::CancelEmergency,
+            ]
+            .into_iter()
+            .any(|right| profile.has(right)),
             ..bare
         })
     }

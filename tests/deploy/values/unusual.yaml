@@ -3,6 +3,7 @@ image: {tag: "1.0", pullSecrets: [{name: pull}]}
 tokens: {jwksUrl: "https://identity.rail.example/jwks"}
 kafka: {brokers: ["one:9092", "two:9092"], tls: {enabled: true}}
 redis: {urls: ["redis://redis:6379/2"]}
+tls: {clients: {enabled: false}, internal: {enabled: false}}
 exposure: {ipFamily: IPv6}
 sip:
   advertise: "[2001:db8::1]:5060"

@@ -1,5 +1,7 @@
 //! A system under test, and short ways to talk to it.
 
+pub(crate) mod authority;
+pub(crate) mod door;
 mod process;
 mod resources;
 mod talk;
@@ -25,17 +27,23 @@ pub(crate) use talk::*;
 use tempfile::TempDir;
 
 const SIP_PORT: u16 = 5160;
-const API_PORT: u16 = 5151;
+pub(crate) const API_PORT: u16 = 5151;
 
 pub(crate) struct Setup {
     pub(crate) is_cluster: bool,
     pub(crate) resources: resources::Resources,
     flags: Vec<String>,
+    memory_cap_mib: Option<usize>,
 }
 
 impl Setup {
     pub(crate) fn embedded() -> Self {
-        Self { is_cluster: false, resources: resources::Resources::railway(), flags: Vec::new() }
+        Self {
+            is_cluster: false,
+            resources: resources::Resources::railway(),
+            flags: Vec::new(),
+            memory_cap_mib: None,
+        }
     }
 
     pub(crate) fn cluster() -> Self {
@@ -58,9 +66,14 @@ impl Setup {
         self.with("UserProfile", name, base).with("UserProfile", name, spec)
     }
 
+    /// `HOST` in a flag stands for the address of each process.
     pub(crate) fn flags(mut self, flags: &[&str]) -> Self {
         self.flags.extend(flags.iter().map(ToString::to_string));
         self
+    }
+
+    pub(crate) fn with_memory_cap(self, mib: usize) -> Self {
+        Self { memory_cap_mib: Some(mib), ..self }
     }
 
     /// Gives `mcdata dev` no JWKS, so that it uses its own key.
@@ -173,11 +186,14 @@ impl Lab {
         if !self.setup.flags.iter().any(|flag| flag == "--jwks" || flag == "--dev-key") {
             line += " --jwks jwks.json";
         }
+        let flags: Vec<_> =
+            self.setup.flags.iter().map(|flag| flag.replace("HOST", &host.to_string())).collect();
         Process::start(
             name,
-            line.split(' ').chain(self.setup.flags.iter().map(String::as_str)),
+            line.split(' ').chain(flags.iter().map(String::as_str)),
             self.folder.path(),
             admin,
+            self.setup.memory_cap_mib,
         )
     }
 

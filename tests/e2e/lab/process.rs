@@ -28,10 +28,17 @@ impl Process {
         args: impl Iterator<Item = &'a str>,
         folder: &Path,
         admin: SocketAddr,
+        memory_cap_mib: Option<usize>,
     ) -> Self {
         let log = folder.join(format!("{name}.log"));
         let file = File::options().create(true).append(true).open(&log).unwrap();
-        let child = Command::new(BINARY)
+        let mut command = Command::new(if memory_cap_mib.is_some() { "/bin/sh" } else { BINARY });
+        if let Some(mib) = memory_cap_mib {
+            // Stacks count against the cap, so their number must not follow that of the cores.
+            let script = format!("ulimit -d {} && TOKIO_WORKER_THREADS=2 exec \"$@\"", mib * 1024);
+            command.args(["-c", &script, "sh", BINARY]);
+        }
+        let child = command
             .args(args)
             .current_dir(folder)
             .env_clear()

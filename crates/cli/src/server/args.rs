@@ -1,10 +1,10 @@
 //! The flags of `mcdata dev` and `mcdata serve`.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, num::NonZeroU32, time::Duration};
 
 use mcdata_platform::telemetry::LogFormat;
 
-use super::{Service, backends::BackendArgs, media::MediaArgs, policy::PolicyArgs};
+use super::{Service, backends::BackendArgs, media::MediaArgs, policy::PolicyArgs, tls::TlsArgs};
 use crate::dev_key;
 
 #[derive(clap::Args)]
@@ -44,12 +44,34 @@ pub(crate) struct Common {
         help_heading = "Clients"
     )]
     pub(super) sip: Vec<SocketAddr>,
+    /// SIP over TLS; repeatable
+    #[arg(
+        long,
+        env = "MCDATA_SIPS",
+        value_name = "ADDR",
+        value_delimiter = ',',
+        requires = "tls_cert",
+        help_heading = "Clients"
+    )]
+    pub(super) sips: Vec<SocketAddr>,
+    /// Leave the ports of --sip closed
+    #[arg(long, env = "MCDATA_SIPS_ONLY", requires = "sips", help_heading = "Clients")]
+    pub(super) sips_only: bool,
     /// The address to give in Via and Contact, when clients cannot reach the one that is bound
     #[arg(long, env = "MCDATA_SIP_ADVERTISE", value_name = "ADDR", help_heading = "Clients")]
     pub(super) sip_advertise: Option<SocketAddr>,
-    /// SIP connections beyond this are closed at once
+    /// SIP connections beyond this are closed at once, and so are API connections
     #[arg(long, env = "MCDATA_MAX_CONNECTIONS", default_value_t = 100_000, help_heading = "Clients")]
     pub(super) max_connections: usize,
+    /// A connection on which no one has logged on is closed after this
+    #[arg(long, env = "MCDATA_LOG_ON_TIMEOUT", default_value = "2m", value_parser = up_to_a_day, help_heading = "Clients")]
+    pub(super) log_on_timeout: Duration,
+    /// Ordinary requests in hand beyond this are refused, and so are log-ons
+    #[arg(long, env = "MCDATA_MAX_IN_HAND", default_value = "16384", help_heading = "Clients")]
+    pub(super) max_in_hand: NonZeroU32,
+    /// Ordinary requests that one user may make in a second; ten times as many may come in a burst
+    #[arg(long, env = "MCDATA_USER_RATE", default_value = "10000", help_heading = "Clients")]
+    pub(super) user_rate: NonZeroU32,
     /// The longest that a SIP session goes without a refresh, in seconds
     #[arg(long, env = "MCDATA_SESSION_EXPIRES", default_value_t = 1800, value_parser = clap::value_parser!(u32).range(1..), help_heading = "Clients")]
     pub(super) session_expires: u32,
@@ -65,6 +87,12 @@ pub(crate) struct Common {
         help_heading = "Clients"
     )]
     pub(super) api: SocketAddr,
+    /// Serve the API over TLS, and no longer without
+    #[arg(long, env = "MCDATA_API_TLS", requires = "tls_cert", help_heading = "Clients")]
+    pub(super) api_tls: bool,
+
+    #[command(flatten)]
+    pub(super) tls: TlsArgs,
 
     #[command(flatten)]
     pub(super) media_plane: MediaArgs,
@@ -112,6 +140,12 @@ pub(crate) struct Common {
     /// After SIGTERM, how long to go on serving while not ready, for load balancers to notice
     #[arg(long, env = "MCDATA_SHUTDOWN_DELAY", default_value = "0s", value_parser = humantime::parse_duration, help_heading = "Operations")]
     pub(super) shutdown_delay: Duration,
+    /// After that delay, how many SIP connections to close in a second
+    #[arg(long, env = "MCDATA_DRAIN_RATE", default_value_t = 1000, help_heading = "Operations")]
+    pub(super) drain_rate: u32,
+    /// The longest that this takes; the rate is raised to fit
+    #[arg(long, env = "MCDATA_DRAIN_TIME", default_value = "5s", value_parser = up_to_a_day, help_heading = "Operations")]
+    pub(super) drain_time: Duration,
 }
 
 const SERVICES: &str =
@@ -128,6 +162,11 @@ impl Common {
             Service::Disposition => self.disposition.as_ref(),
         }
     }
+}
+
+fn up_to_a_day(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text).ok().filter(|time| time.as_secs() <= 86_400);
+    time.ok_or("expected a time of up to a day, such as 30s")
 }
 
 fn ratio(text: &str) -> Result<f64, &'static str> {

@@ -1,16 +1,16 @@
 //! The flags of the media plane.
 
 use std::{
-    fs,
     net::{IpAddr, SocketAddr},
     ops::RangeInclusive,
-    path::PathBuf,
 };
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use ipnet::IpNet;
-use mcdata_media::{AddressRule, Config, Tls};
+use mcdata_media::{AddressRule, Config};
 use mcdata_platform::rpc::Address;
+
+use super::tls::TlsArgs;
 
 const DEFAULT_TUNNEL_PORTS: RangeInclusive<u16> = 20_000..=20_003;
 const MAX_TUNNEL_PORTS: usize = 256;
@@ -29,15 +29,6 @@ pub(super) struct MediaArgs {
     /// MSRP over TLS
     #[arg(long, env = "MCDATA_MSRPS", value_name = "ADDR", requires_all = ["tls_cert", "tls_key"], help_heading = "Media")]
     msrps: Option<SocketAddr>,
-    /// The certificate chain for --msrps, in PEM
-    #[arg(long, env = "MCDATA_TLS_CERT", value_name = "FILE", help_heading = "Media")]
-    tls_cert: Option<PathBuf>,
-    /// Its private key, in PEM
-    #[arg(long, env = "MCDATA_TLS_KEY", value_name = "FILE", help_heading = "Media")]
-    tls_key: Option<PathBuf>,
-    /// Authorities that vouch for a client which is connected to and gives no fingerprint, in PEM
-    #[arg(long, env = "MCDATA_TLS_CA", value_name = "FILE", help_heading = "Media")]
-    tls_ca: Option<PathBuf>,
     /// The address to give in SDP [default: that of --msrp]
     #[arg(long, env = "MCDATA_MEDIA_ADVERTISE", value_name = "IP", help_heading = "Media")]
     media_advertise: Option<IpAddr>,
@@ -69,6 +60,7 @@ impl MediaArgs {
         &self,
         advertise: String,
         [policy, ingress, disposition]: [Address; 3],
+        tls: &TlsArgs,
         is_development: bool,
     ) -> anyhow::Result<Config> {
         let media_address = self.media_advertise.unwrap_or(self.msrp.ip());
@@ -80,7 +72,7 @@ impl MediaArgs {
         Ok(Config {
             advertise,
             msrp: self.msrp,
-            msrps: self.msrps.map(|address| self.tls().map(|tls| (address, tls))).transpose()?,
+            msrps: self.msrps.map(|address| tls.public().map(|tls| (address, tls.into()))).transpose()?,
             media_address,
             tunnel_ports: self.tunnel_ports.clone().or((!is_development).then_some(DEFAULT_TUNNEL_PORTS)),
             allowed: AddressRule {
@@ -92,16 +84,6 @@ impl MediaArgs {
             disposition,
             ingress,
         })
-    }
-
-    fn tls(&self) -> anyhow::Result<Tls> {
-        let read = |file: &Option<PathBuf>| {
-            file.as_ref().map_or(Ok(Vec::new()), |file| {
-                fs::read(file).with_context(|| format!("cannot read {}", file.display()))
-            })
-        };
-        Tls::new(&read(&self.tls_cert)?, &read(&self.tls_key)?, &read(&self.tls_ca)?)
-            .context("--tls-cert, --tls-key or --tls-ca cannot be used")
     }
 }
 

@@ -4,6 +4,7 @@ mod args;
 mod backends;
 mod media;
 mod policy;
+mod tls;
 mod wiring;
 
 use std::{net::SocketAddr, process::ExitCode, time::Duration};
@@ -19,8 +20,8 @@ use mcdata_policy::KeySource;
 use tokio::time::{sleep, timeout};
 pub(crate) use wiring::System;
 
-/// Inside the 30 s that Kubernetes gives a pod by default.
-const STOP_TIMEOUT: Duration = Duration::from_secs(20);
+/// With the default `--drain-time`, inside the 30 s that Kubernetes gives a pod by default.
+const STOP_TIMEOUT: Duration = Duration::from_secs(15);
 const GRPC_PORTS: u16 = 7000;
 const ADMIN_PORTS: u16 = 9400;
 
@@ -48,9 +49,16 @@ pub(crate) async fn dev(DevArgs { key, mut common }: DevArgs) -> anyhow::Result<
     }
     let system = System::all_in_one(&common).await?;
     let admin = system.serve_admin(common.admin.unwrap_or(loopback(ADMIN_PORTS))).await?;
-    let sip: Vec<String> = system.sip.iter().map(ToString::to_string).collect();
-    println!("SIP      {} (UDP and TCP)\nAdmin    http://{admin}/readyz and /metrics", sip.join(", "));
-    system.api.iter().for_each(|api| println!("gRPC     http://{api}"));
+    let (plain, secure) = system.sip.split_at(system.sip.len() - common.sips.len());
+    for (addresses, transports) in [(plain, "UDP and TCP"), (secure, "TLS")] {
+        let addresses: Vec<String> = addresses.iter().map(ToString::to_string).collect();
+        if !addresses.is_empty() {
+            println!("SIP      {} ({transports})", addresses.join(", "));
+        }
+    }
+    println!("Admin    http://{admin}/readyz and /metrics");
+    let scheme = if common.api_tls { "https" } else { "http" };
+    system.api.iter().for_each(|api| println!("gRPC     {scheme}://{api}"));
     if has_own_key {
         println!("Tokens   from `mcdata token alice`");
     }
@@ -132,7 +140,7 @@ impl Process {
         health.set_stopping();
         let stop = async {
             sleep(args.shutdown_delay).await;
-            timeout(STOP_TIMEOUT, system.stop()).await
+            timeout(args.drain_time + STOP_TIMEOUT, system.stop()).await
         };
         let finished = tokio::select! {
             outcome = stop => outcome.is_ok(),

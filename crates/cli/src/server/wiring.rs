@@ -5,9 +5,13 @@ use std::{collections::HashMap, net::SocketAddr};
 use anyhow::{Context, ensure};
 use clap::ValueEnum;
 use futures::future::select_all;
-use mcdata_platform::{Platform, rpc::Address};
+use mcdata_platform::{
+    Platform,
+    rpc::{Address, Listener, Security},
+};
 use mcdata_policy::KeySource;
 use mcdata_sip::TimerConfig;
+use mcdata_tls::Trust;
 use tokio::{
     net::{TcpListener, ToSocketAddrs},
     task::JoinHandle,
@@ -35,9 +39,11 @@ struct Running {
 /// The services of one process.
 pub(crate) struct System {
     pub(crate) platform: Platform,
+    /// Those without TLS come first.
     pub(crate) sip: Vec<SocketAddr>,
     pub(crate) api: Option<SocketAddr>,
     addresses: HashMap<Service, String>,
+    internal_tls: Option<Trust>,
     running: Vec<Running>,
     is_development: bool,
 }
@@ -109,13 +115,18 @@ impl System {
             sip: Vec::new(),
             api: None,
             addresses: HashMap::new(),
+            internal_tls: args.tls.internal()?,
             running: Vec::new(),
             is_development: false,
         })
     }
 
     fn address(&self, service: Service) -> anyhow::Result<Address> {
-        parse_address(self.addresses.get(&service).map_or("", String::as_str))
+        self.secured(self.addresses.get(&service).map_or("", String::as_str))
+    }
+
+    fn secured(&self, address: &str) -> anyhow::Result<Address> {
+        Ok(parse_address(address)?.secured(self.internal_tls.clone()))
     }
 
     async fn start(
@@ -126,6 +137,11 @@ impl System {
         args: &Common,
     ) -> anyhow::Result<()> {
         tracing::info!(%service, grpc = %listener.local_addr()?, "starting");
+        if self.internal_tls.is_none() && !listener.local_addr()?.ip().is_loopback() {
+            tracing::warn!(%service, "without --internal-cert, whoever reaches this port can act as any user");
+        }
+        let listener =
+            Listener::new(listener, self.internal_tls.clone().map_or(Security::Plain, Security::Mutual));
         let (platform, stop) = (&self.platform, CancellationToken::new());
         let (policy, ingress) = (self.address(Service::Policy)?, self.address(Service::Ingress)?);
         let task = match service {
@@ -140,7 +156,7 @@ impl System {
                 let controller = args
                     .alias_controller
                     .as_deref()
-                    .map_or_else(|| self.address(Service::Alias), parse_address)?;
+                    .map_or_else(|| self.address(Service::Alias), |address| self.secured(address))?;
                 tokio::spawn(mcdata_alias::run(
                     mcdata_alias::Config { policy, ingress, controller },
                     platform,
@@ -161,6 +177,7 @@ impl System {
                 let config = args.media_plane.config(
                     own_address,
                     [policy, ingress, self.address(Service::Disposition)?],
+                    &args.tls,
                     self.is_development,
                 )?;
                 tokio::spawn(mcdata_media::run(config, platform, listener, stop.clone())?)
@@ -169,9 +186,17 @@ impl System {
                 parse_address(&own_address)?;
                 let api = listen(args.api, "the gRPC API").await?;
                 self.api = Some(api.local_addr()?);
+                let public =
+                    (args.api_tls || !args.sips.is_empty()).then(|| args.tls.public()).transpose()?;
+                let api_tls = public.clone().filter(|_| args.api_tls);
                 let config = mcdata_ingress::Config {
-                    api,
-                    sip: args.sip.clone(),
+                    api: Listener::new(api, api_tls.map_or(Security::Plain, Security::Tls)),
+                    sip: if args.sips_only { Vec::new() } else { args.sip.clone() },
+                    sips: args.sips.iter().filter_map(|address| Some((*address, public.clone()?))).collect(),
+                    log_on_timeout: args.log_on_timeout,
+                    limits: mcdata_ingress::Limits { in_hand: args.max_in_hand, user_rate: args.user_rate },
+                    drain_rate: args.drain_rate,
+                    drain_time: args.drain_time,
                     sip_advertise: args.sip_advertise,
                     max_connections: args.max_connections,
                     session_timers: TimerConfig {

@@ -22,6 +22,7 @@ use std::{
 pub use call::Opened;
 pub use invitation::{Invitation, InvitationKind};
 use mcdata_sip::{Dialog, Draft, Endpoint, Flow, Method, Response, Status, Transport, random_token};
+use mcdata_tls::Trust;
 use mcdata_wire::{
     ClientId, FOREVER, Identity, Service, media_type,
     multipart::{Body, Part},
@@ -62,6 +63,8 @@ pub type Observer = Arc<dyn Fn(Step) + Send + Sync>;
 pub struct HandsetConfig {
     pub server: SocketAddr,
     pub transport: Transport,
+    /// The server's certificate, for [`Transport::Tls`].
+    pub trust: Option<Trust>,
     pub psi: Identity,
     pub user: Identity,
     pub public_identity: Identity,
@@ -78,6 +81,7 @@ impl HandsetConfig {
         Self {
             server,
             transport: Transport::Tcp,
+            trust: None,
             psi,
             public_identity: user.clone(),
             user,
@@ -86,6 +90,11 @@ impl HandsetConfig {
             media: MediaConfig::default(),
             observer: None,
         }
+    }
+
+    /// The same client with SIP on TLS. [`MediaConfig::tls`] does that for MSRP.
+    pub fn over_tls(self, trust: Trust) -> Self {
+        Self { transport: Transport::Tls, trust: Some(trust), ..self }
     }
 }
 
@@ -124,7 +133,8 @@ pub struct Handset {
 
 impl Handset {
     pub async fn connect(config: HandsetConfig) -> Result<Self, Error> {
-        let (endpoint, requests) = Endpoint::new(mcdata_sip::Config::default());
+        let (endpoint, requests) =
+            Endpoint::new(mcdata_sip::Config { trust: config.trust.clone(), ..Default::default() });
         let flow = endpoint.connect(config.transport, config.server).await?;
         let registrar = format!("sip:{}", config.psi.domain().unwrap_or_default());
         let registration = Dialog {

@@ -87,7 +87,7 @@ impl Plane {
         let address = self.listener(is_secure).unwrap_or((self.ip, NO_PORT).into());
         let channel = self.endpoint.open(address, is_secure, self.config.max_message_bytes);
         let tls = is_secure.then(|| self.config.tls.clone().unwrap_or_default());
-        let fingerprint = tls.as_ref().and_then(Tls::fingerprint).map(Into::into);
+        let fingerprint = tls.as_ref().and_then(Tls::fingerprint);
         let own = Msrp { path: vec![channel.uri().clone()], setup: Some(setup), direction, fingerprint };
         Port { channel, own, tls }
     }

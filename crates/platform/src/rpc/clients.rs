@@ -11,9 +11,9 @@ use mcdata_proto::{
     },
 };
 use prost::Message;
-use tonic::{Response, Status, Streaming, transport::Channel};
+use tonic::{Response, Status, Streaming};
 
-use super::{Address, Batched, Batcher, MAX_MESSAGE_BYTES};
+use super::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES};
 
 const PATIENCE: Duration = Duration::from_secs(8);
 
@@ -38,8 +38,17 @@ impl Policy {
     }
 
     pub async fn decide(&self, submission: Submission) -> Result<verdict::Outcome, Status> {
-        let batcher =
-            if submission.claimed_urgency() == Urgency::Unspecified { &self.ordinary } else { &self.urgent };
+        let is_urgent = submission.claimed_urgency() != Urgency::Unspecified;
+        self.decide_as(is_urgent, submission).await
+    }
+
+    /// For a caller that knows better than the submission's own claim whether it should go first.
+    pub async fn decide_as(
+        &self,
+        is_urgent: bool,
+        submission: Submission,
+    ) -> Result<verdict::Outcome, Status> {
+        let batcher = if is_urgent { &self.urgent } else { &self.ordinary };
         let verdict = batcher.ask(submission, PATIENCE).await?.verdict;
         verdict.and_then(|verdict| verdict.outcome).ok_or_else(|| Status::internal("the verdict is empty"))
     }

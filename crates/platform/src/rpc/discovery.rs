@@ -2,17 +2,20 @@
 //!
 //! In Kubernetes the name is that of a headless Service, which has one address for each pod that is ready.
 
-use std::{collections::BTreeSet, net::SocketAddr, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::SocketAddr,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use futures::future::join_all;
 use tokio::{
     net::{TcpStream, lookup_host},
-    sync::mpsc,
     time::{sleep, timeout},
 };
-use tonic::transport::{Channel, Endpoint, channel::Change};
 
-use super::{CONNECT_TIMEOUT, tuned};
+use super::{Address, CONNECT_TIMEOUT, channel::Connections};
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -22,54 +25,33 @@ const MAX_ADDRESSES: usize = 256;
 /// One connection of a channel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Target {
-    /// The name itself, while no address is known to work: with no target at all, a call would wait for ever.
+    /// The name itself, while no address is known to work.
     Name,
     Address(SocketAddr),
 }
 
-pub(super) fn balanced(name: Endpoint, host: String, port: u16) -> Channel {
-    let (channel, changes) = Channel::balance_channel(2 * MAX_ADDRESSES);
-    tokio::spawn(async move {
-        tokio::select! {
-            () = changes.closed() => {}
-            _ = follow(&name, &host, port, &changes) => {}
-        }
-    });
-    channel
-}
-
-async fn follow(
-    name: &Endpoint,
-    host: &str,
-    port: u16,
-    changes: &mpsc::Sender<Change<Target, Endpoint>>,
-) -> Option<()> {
-    changes.send(Change::Insert(Target::Name, name.clone())).await.ok()?;
-    let (mut in_use, mut known) = (BTreeSet::from([Target::Name]), BTreeSet::new());
+/// Ends when the channel has gone. Its one connection is at first to `name` itself.
+pub(super) async fn follow(name: Address, host: String, port: u16, channel: Weak<Connections>) -> Option<()> {
+    let first = channel.upgrade()?.current.load().first()?.clone();
+    let (mut in_use, mut known) = (BTreeMap::from([(Target::Name, first)]), BTreeSet::new());
     loop {
         // While DNS is away, the addresses that it gave last are the best there is.
-        if let Ok(Ok(found)) = timeout(LOOKUP_TIMEOUT, lookup_host((host, port))).await {
+        if let Ok(Ok(found)) = timeout(LOOKUP_TIMEOUT, lookup_host((host.as_str(), port))).await {
             known = found.take(MAX_ADDRESSES).collect();
         }
         let wanted = targets(&known).await;
-        for target in wanted.difference(&in_use) {
-            let endpoint = match target {
-                Target::Name => Some(name.clone()),
-                Target::Address(address) => {
-                    Endpoint::from_shared(format!("http://{address}")).ok().map(tuned)
-                }
-            };
-            if let Some(endpoint) = endpoint {
-                changes.send(Change::Insert(*target, endpoint)).await.ok()?;
-            }
-        }
-        for target in in_use.difference(&wanted) {
-            changes.send(Change::Remove(*target)).await.ok()?;
-        }
-        if wanted != in_use {
+        if !wanted.iter().eq(in_use.keys()) {
             tracing::debug!(host, targets = ?wanted, "the addresses of a service have changed");
         }
-        in_use = wanted;
+        let keep_or_connect = |target: Target| {
+            let connection = in_use.remove(&target).or_else(|| match target {
+                Target::Name => Some(name.connection()),
+                Target::Address(address) => Some(name.sibling(&address.to_string()).ok()?.connection()),
+            });
+            Some((target, connection?))
+        };
+        in_use = wanted.into_iter().filter_map(keep_or_connect).collect();
+        channel.upgrade()?.current.store(Arc::new(in_use.values().cloned().collect()));
         sleep(REFRESH_INTERVAL).await;
     }
 }

@@ -15,9 +15,9 @@ use mcdata_proto::{
 };
 use prost::Message;
 use quick_cache::sync::Cache;
-use tonic::{Response, Status, Streaming, transport::Channel};
+use tonic::{Response, Status, Streaming};
 
-use super::{Address, Batched, Batcher, Line, MAX_MESSAGE_BYTES};
+use super::{Address, Batched, Batcher, Channel, Line, MAX_MESSAGE_BYTES};
 
 /// Connections to more ingress processes than this are dropped and made again as needed.
 const MAX_PROCESSES: usize = 1024;
@@ -63,15 +63,20 @@ pub struct IngressPool {
     by_address: Arc<Cache<String, Process>>,
     /// Stands in for a process that is gone, for clients that no connection ties to it.
     any: Process,
+    any_address: Address,
 }
 
 impl IngressPool {
     pub fn new(any: &Address) -> Self {
-        Self { by_address: Arc::new(Cache::new(MAX_PROCESSES)), any: Process::new(any) }
+        Self {
+            by_address: Arc::new(Cache::new(MAX_PROCESSES)),
+            any: Process::new(any),
+            any_address: any.clone(),
+        }
     }
 
     fn process(&self, address: &str) -> Result<Process, Status> {
-        let connect = || address.parse().map(|address| Process::new(&address));
+        let connect = || self.any_address.sibling(address).map(|address| Process::new(&address));
         self.by_address
             .get_or_insert_with(address, connect)
             .map_err(|_| Status::internal("bad ingress address"))

@@ -1,14 +1,16 @@
 //! The tasks that read and write sockets.
 
-mod stun;
+mod listener;
+pub(crate) mod stun;
 mod tcp;
 mod udp;
 
 use std::{io, net::SocketAddr};
 
 use bytes::Bytes;
+pub(crate) use listener::{accept, bind_listener};
 use socket2::{Domain, Socket, Type};
-pub(crate) use tcp::{Connection, accept, bind_listener};
+pub(crate) use tcp::{Connection, Ends};
 pub(crate) use udp::DatagramSocket;
 
 use crate::{Flow, Request, message::Message, rejection::Rejection};

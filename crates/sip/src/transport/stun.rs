@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 const MAGIC_COOKIE: [u8; 4] = [0x21, 0x12, 0xA4, 0x42];
 
 /// The Binding response that tells `source` its address, if `datagram` is a Binding request.
-pub(super) fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
+pub(crate) fn answer(datagram: &[u8], source: SocketAddr) -> Option<Vec<u8>> {
     let cookie_and_id =
         datagram.get(4..20).filter(|_| datagram[..2] == [0, 1] && datagram[4..8] == MAGIC_COOKIE)?;
     let (family, address) = match source.ip() {

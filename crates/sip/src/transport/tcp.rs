@@ -1,22 +1,32 @@
-//! SIP over TCP: one task per connection, which holds no buffer while the connection is idle.
+//! SIP over TCP and TLS: one task per connection, which holds no buffer of its own while the connection is idle.
 
-use std::{collections::VecDeque, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    future::{pending, poll_fn},
+    io,
+    mem::MaybeUninit,
+    net::SocketAddr,
+    pin::Pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    task::{Poll, ready},
+    time::Duration,
+};
 
 use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
-use socket2::{SockRef, TcpKeepalive, Type};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{
-        TcpListener, TcpStream,
-        tcp::{ReadHalf, WriteHalf},
-    },
-    sync::{Notify, Semaphore},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
+    net::TcpStream,
+    sync::{Notify, OwnedSemaphorePermit, Semaphore},
     time::{Instant, sleep, timeout, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{canonical, open, receive, reject};
+use super::{canonical, receive, reject};
 use crate::{
     Flow, FlowId, Incoming, Transport,
     endpoint::Shared,
@@ -39,30 +49,28 @@ const LINGER: Duration = Duration::from_secs(1);
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(15));
 
-pub(crate) fn bind_listener(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = open(address, Type::STREAM)?;
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(4096)?;
-    TcpListener::from_std(socket.into())
+/// What is known of a connection before any handshake.
+#[derive(Clone, Copy)]
+pub(crate) struct Ends {
+    transport: Transport,
+    local: SocketAddr,
+    pub(super) remote: SocketAddr,
 }
 
-pub(crate) async fn accept(listener: TcpListener, shared: Arc<Shared>) {
-    while let Some(accepted) = shared.stop.run_until_cancelled(listener.accept()).await {
-        match accepted {
-            Ok((_, peer)) if shared.connections.read().len() >= shared.config.max_connections => {
-                tracing::debug!(%peer, "refused a connection: the limit is reached");
-            }
-            Ok((stream, peer)) => {
-                if let Err(error) = Connection::start(stream, true, &shared) {
-                    tracing::debug!(%peer, %error, "a connection ended as it began");
-                }
-            }
-            Err(error) => {
-                // Most likely out of file descriptors, which an immediate retry does not cure.
-                tracing::warn!(%error, "could not accept a SIP connection");
-                sleep(Duration::from_millis(250)).await;
-            }
+impl Ends {
+    /// Also sets the socket's options.
+    pub(crate) fn prepare(stream: &TcpStream, transport: Transport) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        SockRef::from(stream).set_tcp_keepalive(&KEEPALIVE)?;
+        Ok(Self { transport, local: canonical(stream.local_addr()?), remote: canonical(stream.peer_addr()?) })
+    }
+
+    /// The advertised port is that of UDP and TCP, so TLS keeps its own.
+    fn advertised(&self, advertise: Option<SocketAddr>) -> SocketAddr {
+        match advertise {
+            Some(address) if self.transport == Transport::Tls => (address.ip(), self.local.port()).into(),
+            Some(address) => address,
+            None => self.local,
         }
     }
 }
@@ -101,27 +109,51 @@ pub(crate) struct Connection {
     unanswered: Arc<Semaphore>,
     /// Only the accepting end answers pings, or two ends would answer each other's answers.
     accepted: bool,
+    is_stranger: AtomicBool,
 }
 
 impl Connection {
-    pub(crate) fn start(stream: TcpStream, accepted: bool, shared: &Arc<Shared>) -> io::Result<Flow> {
-        stream.set_nodelay(true)?;
-        SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
+    /// A connection that was accepted has a `place` among those that are allowed.
+    pub(crate) fn start(
+        stream: impl AsyncRead + AsyncWrite + Send + 'static,
+        ends: Ends,
+        place: Option<OwnedSemaphorePermit>,
+        shared: &Arc<Shared>,
+    ) -> Flow {
         let connection = Arc::new(Self {
-            advertised: shared.config.advertise.unwrap_or(canonical(stream.local_addr()?)),
+            advertised: ends.advertised(shared.config.advertise),
             routes: Routes::default(),
             closed: shared.stop.child_token(),
             queue: Mutex::default(),
             queued: Notify::new(),
             unanswered: Arc::new(Semaphore::new(MAX_UNANSWERED)),
-            accepted,
+            accepted: place.is_some(),
+            is_stranger: place.is_some().into(),
         });
-        let (remote, number) = (canonical(stream.peer_addr()?), uuid::Uuid::new_v4().as_u64_pair().1);
-        let id = FlowId { transport: Transport::Tcp, remote, connection: number };
+        let number = uuid::Uuid::new_v4().as_u64_pair().1;
+        let id = FlowId { transport: ends.transport, remote: ends.remote, connection: number };
         let flow = Flow { id, link: Link::Tcp(connection.clone()) };
         shared.connections.write().insert(id, flow.clone());
-        shared.tasks.spawn(connection.run(stream, flow.clone(), shared.clone()));
-        Ok(flow)
+        shared.tasks.spawn(connection.run(tokio::io::split(stream), place, flow.clone(), shared.clone()));
+        flow
+    }
+
+    pub(crate) fn vouch(&self) {
+        self.is_stranger.store(false, Ordering::Relaxed);
+    }
+
+    /// Leaves it open while it has a call, or a request that awaits its answer in either direction.
+    pub(crate) fn close_if_quiet(&self) -> bool {
+        // Held throughout, so that no transaction starts in between.
+        let tables = self.routes.0.lock();
+        if tables.transactions.is_empty()
+            && tables.invites.is_empty()
+            && tables.dialogs.is_empty()
+            && self.unanswered.available_permits() == MAX_UNANSWERED
+        {
+            self.closed.cancel();
+        }
+        self.closed.is_cancelled()
     }
 
     pub(crate) fn send(&self, message: Bytes, urgent: bool) {
@@ -134,12 +166,21 @@ impl Connection {
         }
     }
 
-    async fn run(self: Arc<Self>, mut stream: TcpStream, flow: Flow, shared: Arc<Shared>) {
-        let (mut reader, writer) = stream.split();
+    async fn run(
+        self: Arc<Self>,
+        (mut reader, writer): (impl AsyncRead + Unpin, impl AsyncWrite + Unpin),
+        _place: Option<OwnedSemaphorePermit>,
+        flow: Flow,
+        shared: Arc<Shared>,
+    ) {
         let read = async {
-            if let Some(Err(error)) =
-                self.closed.run_until_cancelled(self.read(&reader, &flow, &shared)).await
-            {
+            let outcome = tokio::select! {
+                biased;
+                () = self.closed.cancelled() => Ok(()),
+                () = self.outstays(shared.config.stranger_timeout) => Err(io::Error::other("no log-on in time")),
+                outcome = self.read(&mut reader, &flow, &shared) => outcome,
+            };
+            if let Err(error) = outcome {
                 tracing::debug!(peer = %flow.id.remote, %error, "closing a SIP connection");
             }
             shared.connections.write().remove(&flow.id);
@@ -166,19 +207,33 @@ impl Connection {
         let _ = shared.stop.run_until_cancelled(timeout(LINGER, discard)).await;
     }
 
-    async fn read(&self, reader: &ReadHalf<'_>, flow: &Flow, shared: &Shared) -> io::Result<()> {
+    /// Resolves only if the peer is still a stranger after `allowed`.
+    async fn outstays(&self, allowed: Option<Duration>) {
+        if let Some(allowed) = allowed {
+            sleep(allowed).await;
+            if self.is_stranger.load(Ordering::Relaxed) {
+                return;
+            }
+        }
+        pending().await
+    }
+
+    async fn read(
+        &self,
+        reader: &mut (impl AsyncRead + Unpin),
+        flow: &Flow,
+        shared: &Shared,
+    ) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut message_deadline = None;
         loop {
-            match message_deadline {
-                Some(deadline) => timeout_at(deadline, reader.readable()).await??,
-                None => reader.readable().await?,
-            }
-            framer.buffer.reserve(READ_BYTES);
-            match reader.try_read_buf(&mut framer.buffer) {
-                Ok(0) => return Ok(()),
-                Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
-                _ => {}
+            let more = read_into(reader, &mut framer.buffer);
+            let length = match message_deadline {
+                Some(deadline) => timeout_at(deadline, more).await??,
+                None => more.await?,
+            };
+            if length == 0 {
+                return Ok(());
             }
             while let Some(frame) = framer.next() {
                 message_deadline = None;
@@ -214,11 +269,12 @@ impl Connection {
         Ok(())
     }
 
-    async fn write(&self, mut writer: WriteHalf<'_>) -> io::Result<()> {
+    async fn write(&self, mut writer: impl AsyncWrite + Unpin) -> io::Result<()> {
         loop {
             let write = self.queue.lock().next_write();
             if !write.is_empty() {
                 writer.write_all(&write).await?;
+                writer.flush().await?;
             } else if self.closed.is_cancelled() {
                 return writer.shutdown().await;
             } else {
@@ -226,6 +282,18 @@ impl Connection {
             }
         }
     }
+}
+
+/// Reads by way of the stack, so that `buffer` grows only when there is something to put in it.
+async fn read_into(reader: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> io::Result<usize> {
+    poll_fn(|context| {
+        let mut space = [MaybeUninit::uninit(); READ_BYTES];
+        let mut chunk = ReadBuf::uninit(&mut space);
+        ready!(Pin::new(&mut *reader).poll_read(context, &mut chunk))?;
+        buffer.extend_from_slice(chunk.filled());
+        Poll::Ready(Ok(chunk.filled().len()))
+    })
+    .await
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use mcdata_platform::{
     Outage, Platform, Turnstile,
     health::Health,
     keys,
-    rpc::IngressPool,
+    rpc::{Channel, IngressPool},
     store::{Change, Store, StoreError},
     telemetry::{Counter, Span},
 };
@@ -18,7 +18,7 @@ use mcdata_proto::{
         alias_control_service_client::AliasControlServiceClient, alias_service_server::AliasService, *,
     },
 };
-use tonic::{Request, Response, Status, transport::Channel};
+use tonic::{Request, Response, Status};
 
 use crate::Config;
 

@@ -8,7 +8,7 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use mcdata_platform::{keys, telemetry::Span};
+use mcdata_platform::{keys, rpc::Peer, telemetry::Span};
 use mcdata_proto::{
     CLIENT_ID_KEY, Timestamp,
     api::{Denial, Refusal, operator_service_server},
@@ -19,7 +19,7 @@ use mcdata_wire::ClientId;
 use quick_cache::sync::Cache;
 use tonic::{Code, Status};
 
-use crate::Ingress;
+use crate::{Ingress, admission::Pass};
 
 const DEFAULT_CLIENT_ID: &str = "urn:mcdata:api";
 const MAX_CACHED_TOKENS: usize = 10_000;
@@ -64,8 +64,12 @@ pub(super) async fn guard(State(ingress): State<Arc<Ingress>>, mut request: Requ
     let (is_operator, method) = (service == operator_service_server::SERVICE_NAME, known_method(method));
     let span = Arc::new(Span::start("ingress.request", ""));
     span.set("rpc.method", method);
-    let response = match ingress.identify(request.headers(), is_operator, span.clone()).await {
-        Ok(visitor) => {
+    let admitted = ingress.identify(request.headers(), is_operator, span.clone()).await.and_then(|visitor| {
+        request.extensions().get::<Peer>().into_iter().for_each(Peer::vouch);
+        Ok((if is_operator { None } else { ingress.pass_for_call(method, &visitor)? }, visitor))
+    });
+    let response = match admitted {
+        Ok((_pass, visitor)) => {
             request.extensions_mut().insert(visitor);
             next.run(request).await
         }
@@ -99,6 +103,15 @@ fn code_label(code: Code) -> &'static str {
 }
 
 impl Ingress {
+    /// `None` for the calls that are admitted later, when their content has shown whether they are urgent.
+    fn pass_for_call(&self, method: &str, visitor: &Visitor) -> Result<Option<Pass>, Denial> {
+        match method {
+            "Send" | "SendReport" | "Alert" | "CancelPriority" | "ReportLocation" | "Session" => Ok(None),
+            "Describe" | "LogOn" | "LogOff" | "Receive" => self.admission.admit_log_on(0).map(Some),
+            _ => self.admission.admit(visitor.user(), false, 0).map(Some),
+        }
+    }
+
     async fn identify(
         &self,
         headers: &HeaderMap,
@@ -115,7 +128,9 @@ impl Ingress {
         let (key, now) = ((token.trim().to_owned(), operator), Timestamp::now());
         let authorisation = match self.api.tokens.0.get(&key) {
             Some((known, until)) if now < until => known,
-            _ => {
+            stale => {
+                // A flood of new tokens must not shut out one that has been good.
+                let _pass = stale.is_none().then(|| self.admission.admit_log_on(0)).transpose()?;
                 let request = AuthoriseRequest {
                     token: key.0.clone(),
                     traceparent: span.traceparent().into(),

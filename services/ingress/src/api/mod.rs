@@ -14,7 +14,7 @@ use axum::middleware::from_fn_with_state;
 use mcdata_platform::{
     Turnstile,
     health::Health,
-    rpc::{self, Address, MAX_MESSAGE_BYTES},
+    rpc::{self, Address, Channel, MAX_MESSAGE_BYTES},
 };
 use mcdata_proto::{
     API_DESCRIPTORS, MAX_API_MESSAGE_BYTES,
@@ -25,8 +25,7 @@ use mcdata_proto::{
     },
     internal::{DescribeResponse, disposition_service_client::DispositionServiceClient},
 };
-use tokio::{net::TcpListener, sync::Semaphore};
-use tonic::{service::Routes, transport::Channel};
+use tonic::service::Routes;
 use tonic_health::{
     ServingStatus,
     pb::health_server::HealthServer,
@@ -36,8 +35,6 @@ use tonic_reflection::server::Builder;
 
 use crate::Ingress;
 
-/// Requests in hand, for ordinary and again for urgent ones.
-const MAX_IN_HAND: usize = 16_384;
 const DEFAULT_PAGE_SIZE: u32 = 50;
 const MAX_PAGE_SIZE: u32 = 500;
 
@@ -47,8 +44,8 @@ pub(crate) struct Door {
     invitations: session::Invitations,
     /// By attachment, and whether the request is urgent.
     lines: Turnstile<(u64, bool)>,
-    ordinary_room: Semaphore,
-    urgent_room: Semaphore,
+    /// Without TLS.
+    is_plain: bool,
     history: DispositionServiceClient<Channel>,
     health: Health,
     reporter: HealthReporter,
@@ -56,14 +53,13 @@ pub(crate) struct Door {
 }
 
 impl Door {
-    pub(crate) fn new(disposition: &Address, health: &Health) -> Self {
+    pub(crate) fn new(disposition: &Address, health: &Health, is_plain: bool) -> Self {
         Self {
             tokens: access::Tokens::default(),
             receivers: receive::Receivers::default(),
             invitations: session::Invitations::default(),
             lines: Turnstile::default(),
-            ordinary_room: Semaphore::new(MAX_IN_HAND),
-            urgent_room: Semaphore::new(MAX_IN_HAND),
+            is_plain,
             history: DispositionServiceClient::new(disposition.channel())
                 .max_decoding_message_size(MAX_MESSAGE_BYTES),
             health: health.clone(),
@@ -74,7 +70,7 @@ impl Door {
 }
 
 impl Ingress {
-    pub(crate) async fn serve_api(self: &Arc<Self>, listener: TcpListener) {
+    pub(crate) async fn serve_api(self: &Arc<Self>, listener: rpc::Listener) {
         let users = McdataServiceServer::new(service::Service(self.clone()))
             .max_decoding_message_size(MAX_API_MESSAGE_BYTES);
         let guarded = Routes::new(users)

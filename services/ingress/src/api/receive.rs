@@ -192,9 +192,11 @@ impl Ingress {
                         receiver.acknowledge(acknowledgement)
                     }
                     _ => {
-                        return Err(
-                            Denial::invalid("acknowledgement", "is required after the first message").into()
-                        );
+                        return Err(Denial::invalid(
+                            "acknowledgement",
+                            "is required after the first message",
+                        )
+                        .into());
                     }
                 }
             }

@@ -35,7 +35,8 @@ impl Ingress {
             chosen => chosen,
         };
         if plane == Plane::Media {
-            proposal = proposal.on_media_plane(MediaPlane { plain: true, ..MediaPlane::default() });
+            proposal =
+                proposal.on_media_plane(MediaPlane { plain: self.api.is_plain, ..MediaPlane::default() });
         }
         let response = SendResponse { plane: plane.into(), ..SendResponse::default() };
         Ok(match self.propose(visitor, proposal).await? {
@@ -130,11 +131,9 @@ impl Ingress {
             return Err(stopping());
         }
         let is_urgent = proposal.facts.claimed_urgency() != Urgency::Unspecified;
-        let room = if is_urgent { &self.api.urgent_room } else { &self.api.ordinary_room };
-        let _room =
-            room.try_acquire().map_err(|_| Refusal::Unavailable.because("this server is overloaded"))?;
+        let pass = self.admission.admit(visitor.user(), is_urgent, proposal.facts.payload_bytes as usize)?;
         let (caller, _) = self.caller(visitor).await?;
         let turn = self.api.lines.enter((caller.attachment, is_urgent));
-        self.submit(caller, proposal, turn, &visitor.span).await
+        self.submit(caller, proposal, turn, &pass, &visitor.span).await
     }
 }

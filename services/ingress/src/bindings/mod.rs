@@ -45,8 +45,14 @@ impl Ingress {
     }
 
     pub(crate) async fn verify(&self, request: AuthoriseRequest) -> Result<Authorisation, Denial> {
+        let is_operator = request.operator;
         match self.policy.client().authorise(request).await.map_err(Outage::from)?.into_inner().outcome {
-            Some(authorise_response::Outcome::Authorisation(authorisation)) => Ok(authorisation),
+            Some(authorise_response::Outcome::Authorisation(authorisation)) => {
+                if !is_operator {
+                    self.admission.set_urgent_right(&authorisation.user, authorisation.may_be_urgent);
+                }
+                Ok(authorisation)
+            }
             Some(authorise_response::Outcome::Denial(denial)) => Err(denial),
             None => Err(Refusal::Unavailable.into()),
         }

@@ -11,6 +11,7 @@ use mcdata_proto::{
 use mcdata_sip::{Reply, Request, Status, random_token};
 use mcdata_wire::{
     ClientId, FOREVER, Service, media_type,
+    multipart::Body,
     xml::{Info, PocSettings},
 };
 
@@ -40,7 +41,8 @@ impl<'a> Credentials<'a> {
 
 impl Ingress {
     pub(super) async fn on_register(self: &Arc<Self>, exchange: &mut Exchange) -> Result<Reply, Denial> {
-        let (_, info) = read_body(&exchange.request)?;
+        let (body, info) = read_body(&exchange.request)?;
+        refuse_signalling_key(&body)?;
         let contact = exchange.request.addresses("Contact").into_iter().next();
         let asked = contact.as_ref().and_then(|contact| contact.expires).or(exchange.request.expires());
         let asked = asked.unwrap_or(DEFAULT_REGISTER_EXPIRES);
@@ -90,6 +92,7 @@ impl Ingress {
 
     pub(super) async fn on_settings(self: &Arc<Self>, exchange: &mut Exchange) -> Result<Reply, Denial> {
         let (body, mut info) = read_body(&exchange.request)?;
+        refuse_signalling_key(&body)?;
         let settings = body
             .first(media_type::POC_SETTINGS)
             .map(|xml| PocSettings::parse(xml))
@@ -172,6 +175,7 @@ impl Ingress {
             self.pause_notifications(&authorisation.user),
         )));
         let logged_on = self.log_on(&authorisation, offer, lifetime(asked)).await?;
+        exchange.flow.vouch();
         self.remember(&origin, &logged_on.caller, &logged_on.binding).await?;
         self.tell_services_briefly(&authorisation.user, exchange.trace()).await;
         if logged_on.has_moved {
@@ -201,6 +205,17 @@ impl Ingress {
             self.notify(&user, Occasion::LoggedOff(ended.into()));
         }
         Ok(())
+    }
+}
+
+/// In a log-on, a MIKEY part brings the key for signalling protection, which the client would go on to expect.
+fn refuse_signalling_key(body: &Body) -> Result<(), Denial> {
+    match body.first(media_type::MIKEY) {
+        Some(_) => {
+            Err(Refusal::EncryptedXml
+                .because("MIKEY-SAKKE signalling protection is not supported; turn it off"))
+        }
+        None => Ok(()),
     }
 }
 

@@ -34,7 +34,7 @@ impl Ingress {
             Some(caller) => caller,
             None => Box::pin(self.require_caller(Some(origin))).await?.0,
         };
-        let outcome = self.submit(caller, proposal?, place, &exchange.span).await;
+        let outcome = self.submit(caller, proposal?, place, &exchange.pass, &exchange.span).await;
         if outcome.as_ref().is_err_and(|denial| denial.reason() == Refusal::NotLoggedOn) {
             self.sip.callers.remove(origin);
         }

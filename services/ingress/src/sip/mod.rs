@@ -10,7 +10,7 @@ mod refusal;
 mod render;
 mod subscribe;
 
-use std::{any::Any, io, net::SocketAddr, sync::Arc};
+use std::{any::Any, io, net::SocketAddr, sync::Arc, time::Duration};
 
 use mcdata_platform::{Turn, Turnstile, telemetry::Span};
 use mcdata_proto::{
@@ -19,24 +19,23 @@ use mcdata_proto::{
     internal::{Action, Caller, Capabilities, Urgency},
 };
 use mcdata_sip::{Endpoint, Flow, Incoming, Method, Reply, Request, Responder, Status, TimerConfig};
+use mcdata_tls::Credentials;
 use mcdata_wire::{media_type, multipart::Body, xml::Info};
 pub(crate) use notify::Occasion;
 use origin::Origin;
 use quick_cache::sync::Cache;
 use refusal::{malformed, xml_fault};
 pub(crate) use render::Rendered;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use uuid::Uuid;
 
-use crate::Ingress;
+use crate::{Ingress, admission::Pass};
 
 const ALLOW: &str = "REGISTER, PUBLISH, SUBSCRIBE, MESSAGE, INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS";
 const EVENTS: &str = "presence, poc-settings";
 const SUPPORTED: [&str; 3] = ["pref", "resource-priority", "timer"];
-/// Requests in hand, for ordinary and again for urgent ones. Beyond this they get 503.
-const MAX_IN_HAND: usize = 16_384;
-const FINISH_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(10);
 /// Callers beyond this are looked up in the store again.
 const MAX_CACHED_CALLERS: usize = 200_000;
 const MAX_REMEMBERED_REGISTRATIONS: usize = 50_000;
@@ -63,8 +62,6 @@ pub(crate) struct Door {
     lines: Turnstile<(Option<Origin>, Line)>,
     /// By user.
     notifying: Turnstile<String>,
-    ordinary_room: Arc<Semaphore>,
-    urgent_room: Arc<Semaphore>,
     in_hand: TaskTracker,
 }
 
@@ -78,15 +75,17 @@ impl Door {
             registrations: Cache::new(MAX_REMEMBERED_REGISTRATIONS),
             lines: Turnstile::default(),
             notifying: Turnstile::default(),
-            ordinary_room: Arc::new(Semaphore::new(MAX_IN_HAND)),
-            urgent_room: Arc::new(Semaphore::new(MAX_IN_HAND)),
             in_hand: TaskTracker::new(),
         };
         (door, requests)
     }
 
-    pub(crate) fn listen(&self, address: SocketAddr) -> io::Result<SocketAddr> {
-        self.endpoint.listen(address).map_err(|error| {
+    pub(crate) fn listen(&self, address: SocketAddr, tls: Option<Credentials>) -> io::Result<SocketAddr> {
+        let bound = match tls {
+            Some(credentials) => self.endpoint.listen_tls(address, credentials),
+            None => self.endpoint.listen(address),
+        };
+        bound.map_err(|error| {
             io::Error::new(error.kind(), format!("cannot listen for SIP on {address}: {error}"))
         })
     }
@@ -98,6 +97,10 @@ impl Door {
 
     pub(crate) fn connection_count(&self) -> usize {
         self.endpoint.connection_count()
+    }
+
+    pub(crate) async fn drain(&self, per_second: u32, within: Duration) {
+        self.endpoint.drain(per_second, within).await;
     }
 
     /// Resolves when every request taken before `stop` has been answered, and every call has ended.
@@ -121,6 +124,7 @@ struct Exchange {
     /// The To tag of the response.
     tag: String,
     span: Span,
+    pass: Pass,
     /// Guards that keep something back until the response has been sent.
     until_answered: Vec<Box<dyn Any + Send + Sync>>,
 }
@@ -167,12 +171,11 @@ impl Ingress {
             Some(Ok(proposal)) if proposal.facts.claimed_urgency() != Urgency::Unspecified => Line::Urgent,
             _ => Line::Ordinary,
         };
-        let room = if line == Line::Urgent { &self.sip.urgent_room } else { &self.sip.ordinary_room };
-        let Ok(permit) = room.clone().try_acquire_owned() else {
-            let busy = Refusal::Unavailable.because("this server is overloaded");
-            return self.respond(request.method, responder, &flow, Err(busy), &Span::default());
-        };
         let origin = Origin::of(&request, &flow);
+        let pass = match self.pass_for(&request, origin.as_ref(), &line) {
+            Ok(pass) => pass,
+            Err(shed) => return self.respond(request.method, responder, &flow, Err(shed), &Span::default()),
+        };
         let [control, place] = [Line::Control, line].map(|line| self.sip.lines.enter((origin.clone(), line)));
         let span = Span::start("ingress.request", "");
         span.set("sip.method", request.method.into());
@@ -182,19 +185,38 @@ impl Ingress {
                 origin,
                 place,
                 span,
-                permit,
+                pass,
             ));
         }
-        let mut exchange =
-            Exchange { request, flow, origin, tag: responder.tag().into(), span, until_answered: Vec::new() };
+        let mut exchange = Exchange {
+            request,
+            flow,
+            origin,
+            tag: responder.tag().into(),
+            span,
+            pass,
+            until_answered: Vec::new(),
+        };
         let ingress = self.clone();
         self.sip.in_hand.spawn(async move {
             control.wait().await;
             let _in_control = proposal.is_none().then_some(control);
             let outcome = ingress.handle(&mut exchange, proposal, place).await;
             ingress.respond(exchange.request.method, responder, &exchange.flow, outcome, &exchange.span);
-            drop((exchange, permit));
+            drop(exchange);
         });
+    }
+
+    /// A REGISTER counts as a log-on even from a known client, which would lose its binding without it.
+    fn pass_for(&self, request: &Request, origin: Option<&Origin>, line: &Line) -> Result<Pass, Denial> {
+        let caller = origin
+            .filter(|_| request.method != Method::Register)
+            .and_then(|origin| self.sip.callers.get(origin));
+        let Some(caller) = caller else { return self.admission.admit_log_on(request.body.len()) };
+        let is_urgent_call = request.method == Method::Invite
+            && read_body(request)
+                .is_ok_and(|(_, info)| [info.emergency, info.imminent_peril].contains(&Some(true)));
+        self.admission.admit(&caller.user, *line == Line::Urgent || is_urgent_call, request.body.len())
     }
 
     async fn handle(

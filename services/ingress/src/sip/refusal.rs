@@ -13,6 +13,8 @@ fn status_and_text(refusal: Refusal) -> (u16, &'static str) {
         Unspecified => (500, ""),
         Malformed => (400, "malformed request"),
         Unavailable => (503, "try again"),
+        Overloaded => (503, "the server is overloaded"),
+        RateExceeded => (503, "this user sends too fast"),
         OtherUser => (403, "not authorised to act for another user or client"),
         ServiceNotNamed => (403, "the request does not name the MCData service that it is for"),
         TargetNotLoggedOn => (404, ""),

@@ -13,7 +13,8 @@ use mcdata_proto::{
         session_response::Kind as Response,
     },
     internal::{
-        Acceptance, Action, Answer, Call, Particulars, Rejection, SessionKind, answer::Outcome, signal::Kind,
+        Acceptance, Action, Answer, Call, Particulars, Rejection, SessionKind, Urgency, answer::Outcome,
+        signal::Kind,
     },
 };
 use tokio::time::timeout;
@@ -91,6 +92,8 @@ impl Ingress {
         if kind == SessionKind::Tunnel && !group.is_empty() {
             return Err(Denial::invalid("addressing.target.group", "cannot have IP connectivity"));
         }
+        let is_urgent = proposal.facts.claimed_urgency() != Urgency::Unspecified;
+        let _pass = self.admission.admit(visitor.user(), is_urgent, 0)?;
         let (client, binding) = self.caller(visitor).await?;
         if kind == SessionKind::Tunnel && !binding.takes_tunnels() {
             // By asking, the client has shown that it is capable.

@@ -13,11 +13,11 @@ use mcdata_sip::{
     sdp::{Direction, Sdp},
 };
 use mcdata_wire::xml::{Info, RequestType};
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Bridge, body_with_sdp, correction_content, media};
 use crate::{
     Ingress,
+    admission::Pass,
     sip::{Origin, Place, message, read_body},
 };
 
@@ -37,7 +37,7 @@ impl Ingress {
         origin: Option<Origin>,
         place: Place,
         span: Span,
-        room: OwnedSemaphorePermit,
+        room: Pass,
     ) {
         if let Some(refusal) = self.sip.timers.refusal(&incoming.request) {
             return self.respond(Method::Invite, incoming.responder, &incoming.flow, Ok(refusal), &span);

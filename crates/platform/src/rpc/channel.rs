@@ -1,0 +1,94 @@
+//! The way to a service: one connection for each of its processes, of which a call takes the least busy.
+//!
+//! tonic's own balancer cannot be given a connector, which certificates that reload need.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    task::{Context, Poll},
+};
+
+use arc_swap::ArcSwap;
+use axum::http::{Request, Response, Uri};
+use futures::future::BoxFuture;
+use hyper_util::rt::TokioIo;
+use mcdata_tls::{Protocol, Trust};
+use tokio::{net::TcpStream, time::timeout};
+use tonic::{
+    Status,
+    body::Body,
+    transport::{self, Endpoint},
+};
+use tower::{BoxError, Service, ServiceExt, service_fn};
+
+use super::{CALL_TIMEOUT, CONNECT_TIMEOUT, KEEPALIVE_INTERVAL, WINDOW_BYTES};
+
+/// Each call that waits for its answer holds a reference, so their count is its load.
+pub(super) type Connection = Arc<transport::Channel>;
+
+/// Connects when it is first used, and again whenever the connection is lost.
+pub(super) fn connection(endpoint: Endpoint, tls: Option<&Trust>) -> Connection {
+    let endpoint = endpoint
+        .connect_timeout(CONNECT_TIMEOUT)
+        .timeout(CALL_TIMEOUT)
+        .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+        .keep_alive_timeout(KEEPALIVE_INTERVAL)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES);
+    Arc::new(match tls.cloned() {
+        Some(tls) => endpoint.connect_with_connector_lazy(service_fn(move |uri: Uri| {
+            let tls = tls.clone();
+            async move {
+                let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+                let stream = TcpStream::connect((host, uri.port_u16().unwrap_or(80))).await?;
+                stream.set_nodelay(true)?;
+                Ok::<_, io::Error>(TokioIo::new(tls.connect(stream, Protocol::Grpc).await?))
+            }
+        })),
+        None => endpoint.connect_lazy(),
+    })
+}
+
+pub(super) struct Connections {
+    pub(super) current: ArcSwap<Vec<Connection>>,
+    /// Spreads calls when the connections are equally busy.
+    turn: AtomicUsize,
+}
+
+#[derive(Clone)]
+pub struct Channel(pub(super) Arc<Connections>);
+
+impl Channel {
+    pub(super) fn new(first: Connection) -> Self {
+        Self(Arc::new(Connections { current: ArcSwap::from_pointee(vec![first]), turn: 0.into() }))
+    }
+
+    fn least_busy(&self) -> Option<Connection> {
+        let all = self.0.current.load();
+        let start = self.0.turn.fetch_add(1, Ordering::Relaxed).checked_rem(all.len())?;
+        all[start..].iter().chain(&all[..start]).min_by_key(|each| Arc::strong_count(each)).cloned()
+    }
+}
+
+impl Service<Request<Body>> for Channel {
+    type Response = Response<Body>;
+    type Error = BoxError;
+    type Future = BoxFuture<'static, Result<Response<Body>, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let chosen = self.least_busy();
+        Box::pin(async move {
+            let chosen = chosen.ok_or_else(|| Status::unavailable("the service has no address"))?;
+            // tonic's own time limit starts only after the attempts to connect of the calls ahead.
+            let answer = timeout(CONNECT_TIMEOUT + CALL_TIMEOUT, (*chosen).clone().oneshot(request)).await;
+            Ok(answer.map_err(|_| Status::unavailable("the service did not answer in time"))??)
+        })
+    }
+}

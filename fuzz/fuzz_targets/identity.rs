@@ -1,0 +1,11 @@
+#![no_main]
+
+use mcdata_wire::{ClientId, Identity, Service};
+
+libfuzzer_sys::fuzz_target!(|input: &str| {
+    let _ = (input.parse::<ClientId>(), Service::named_in(input).count());
+    if let Ok(identity) = input.parse::<Identity>() {
+        let _ = (identity.domain(), identity.short_name());
+        assert_eq!(identity.as_str().parse::<Identity>().ok(), Some(identity));
+    }
+});

@@ -1,0 +1,153 @@
+//! Which requests are taken when there are too many: one rule for both doors, applied before any work is done.
+//!
+//! Log-ons, ordinary requests and urgent ones each have a room, so a flood of one kind shuts out no other. Only
+//! a user whom policy has found to have an emergency right gets into the urgent room.
+
+mod rate;
+
+use std::{
+    convert::Infallible,
+    num::NonZeroU32,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use mcdata_proto::api::{Denial, Refusal};
+use parking_lot::Mutex;
+use quick_cache::sync::Cache;
+use rate::{Rate, Spent};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// A user who is forgotten starts again with a full burst, and with no known right.
+const MAX_ACCOUNTS: usize = 200_000;
+/// A request takes one more place for each of these, so that a full room is a bounded amount of memory.
+const BYTES_PER_PLACE: usize = 16 * 1024;
+const BURST: Duration = Duration::from_secs(10);
+const URGENT_PLACES: u32 = 16_384;
+/// So that one faulty or stolen handset cannot fill the urgent room.
+const URGENT_PLACES_PER_USER: u32 = 2048;
+/// The right may have been given since the log-on, so now and then policy is asked rather than the claim shed.
+const APPEALS: Rate = Rate { interval: Duration::from_secs(1), credit: Duration::from_secs(1) };
+const APPEAL_PLACES: u32 = 256;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    /// The places in the room for ordinary requests, and again in that for log-ons.
+    pub in_hand: NonZeroU32,
+    /// Ordinary requests of one user in a second.
+    pub user_rate: NonZeroU32,
+}
+
+struct Room {
+    free: Arc<Semaphore>,
+    size: u32,
+}
+
+impl Room {
+    fn new(size: u32) -> Self {
+        Self { free: Semaphore::new(size as usize).into(), size }
+    }
+
+    fn enter(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let places = (1 + bytes / BYTES_PER_PLACE).min(self.size as usize);
+        self.free.clone().try_acquire_many_owned(places as u32).ok()
+    }
+}
+
+struct Account {
+    has_urgent_right: AtomicBool,
+    urgent_share: Room,
+    requests: Mutex<Spent>,
+    appeals: Mutex<Spent>,
+}
+
+/// A request's places, which it holds until it is answered.
+pub(crate) struct Pass {
+    _place: OwnedSemaphorePermit,
+    urgent_share: Option<OwnedSemaphorePermit>,
+}
+
+impl Pass {
+    fn ordinary(place: OwnedSemaphorePermit) -> Self {
+        Self { _place: place, urgent_share: None }
+    }
+
+    pub(crate) fn is_urgent(&self) -> bool {
+        self.urgent_share.is_some()
+    }
+}
+
+pub(crate) struct Admission {
+    log_ons: Room,
+    ordinary: Room,
+    urgent: Room,
+    appeals: Room,
+    rate: Rate,
+    accounts: Cache<String, Arc<Account>>,
+}
+
+impl Admission {
+    pub(crate) fn new(limits: Limits) -> Self {
+        Self {
+            log_ons: Room::new(limits.in_hand.get()),
+            ordinary: Room::new(limits.in_hand.get()),
+            urgent: Room::new(URGENT_PLACES),
+            appeals: Room::new(APPEAL_PLACES),
+            rate: Rate { interval: Duration::from_secs(1) / limits.user_rate.get(), credit: BURST },
+            accounts: Cache::new(MAX_ACCOUNTS),
+        }
+    }
+
+    /// For a log-on, and for any request whose sender is not known yet.
+    pub(crate) fn admit_log_on(&self, bytes: usize) -> Result<Pass, Denial> {
+        Ok(Pass::ordinary(self.log_ons.enter(bytes).ok_or(Refusal::Overloaded)?))
+    }
+
+    pub(crate) fn admit(&self, user: &str, claims_urgency: bool, bytes: usize) -> Result<Pass, Denial> {
+        self.admit_at(Instant::now(), user, claims_urgency, bytes)
+    }
+
+    /// Records what policy has said.
+    pub(crate) fn set_urgent_right(&self, user: &str, has_right: bool) {
+        self.account(user).has_urgent_right.store(has_right, Ordering::Relaxed);
+    }
+
+    fn admit_at(&self, now: Instant, user: &str, claims_urgency: bool, bytes: usize) -> Result<Pass, Denial> {
+        let account = self.account(user);
+        let has_right = account.has_urgent_right.load(Ordering::Relaxed);
+        if claims_urgency
+            && has_right
+            && let Some(share) = account.urgent_share.enter(bytes)
+            && let Some(place) = self.urgent.enter(bytes)
+        {
+            return Ok(Pass { _place: place, urgent_share: Some(share) });
+        }
+        let refusal = match self.ordinary.enter(bytes) {
+            Some(place) if account.requests.lock().try_spend(self.rate, now) => {
+                return Ok(Pass::ordinary(place));
+            }
+            Some(_) => Refusal::RateExceeded,
+            None => Refusal::Overloaded,
+        };
+        refusal.unless(claims_urgency && !has_right && account.appeals.lock().try_spend(APPEALS, now))?;
+        Ok(Pass::ordinary(self.appeals.enter(bytes).ok_or(refusal)?))
+    }
+
+    fn account(&self, user: &str) -> Arc<Account> {
+        let Ok(account) = self.accounts.get_or_insert_with(user, || {
+            Ok::<_, Infallible>(Arc::new(Account {
+                has_urgent_right: false.into(),
+                urgent_share: Room::new(URGENT_PLACES_PER_USER),
+                requests: Mutex::default(),
+                appeals: Mutex::default(),
+            }))
+        });
+        account
+    }
+}
+
+#[cfg(test)]
+mod tests;
