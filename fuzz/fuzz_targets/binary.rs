@@ -1,11 +1,11 @@
 #![no_main]
 
 use bytes::Bytes;
-use mcdata_wire::binary::{DataPayload, Signalling};
+use mcdata_wire::binary::{Data, Signalling};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let input = Bytes::copy_from_slice(input);
-    let _ = DataPayload::decode(&input).map(|payload| (payload.size(), payload.content_types()));
+    let _ = Data::decode(&input).map(|payload| (payload.size(), payload.content_types()));
     let Ok(signalling) = Signalling::decode(&input) else { return };
     let encoded = match &signalling {
         Signalling::Sds(sds) => sds.encode(),

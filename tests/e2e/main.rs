@@ -24,12 +24,17 @@ macro_rules! scenarios {
 
 mod affiliation;
 mod aliases;
+mod capture;
 mod commands;
+mod data_hosts;
 mod delivery;
+mod dialogs;
 mod lab;
+mod leaks;
 mod limits;
 mod log_on;
 mod messages;
+mod msrp;
 mod operations;
 mod overload;
 mod priority;
@@ -37,6 +42,10 @@ mod refusals;
 mod reports;
 mod restarts;
 mod rules;
+mod sessions;
 mod sip;
 mod sipp;
 mod tls;
+mod transfers;
+mod tunnels;
+mod upgrades;

@@ -1,6 +1,6 @@
 //! TLS at every door, and between the services.
 
-use std::{fs, sync::Arc};
+use std::{fs, process::Command, sync::Arc};
 
 use mcdata_client::{Handset, HandsetConfig, MediaConfig, Sent, Step};
 use mcdata_platform::rpc::Address;
@@ -31,10 +31,10 @@ struct Secured {
 impl Secured {
     async fn start(setup: Setup) -> Self {
         let (authority, files) = (Authority::new(), tempfile::tempdir().unwrap());
-        authority.write(&files.path().join("public"), &[PUBLIC, "localhost"]);
+        authority.write(&files.path().join("public"), &[PUBLIC]);
         authority.write(&files.path().join("internal"), &[INTERNAL]);
         let flags = format!(
-            "--sips HOST:{SIPS_PORT} --sips-only --msrps HOST:{MSRPS_PORT} --api-tls --tls-cert {0}/public.crt \
+            "--sips {{host}}:{SIPS_PORT} --sips-only --msrps {{host}}:{MSRPS_PORT} --api-tls --tls-cert {0}/public.crt \
              --tls-key {0}/public.key --internal-cert {0}/internal.crt --internal-key {0}/internal.key \
              --internal-ca {0}/internal.ca",
             files.path().display()
@@ -105,6 +105,38 @@ async fn a_door_on_tls_takes_nothing_else_and_a_handset_checks_the_certificate()
     }
     let _silent = TcpStream::connect((lab.host(1), SIPS_PORT)).await.unwrap();
     system.user("bob").await.say(&to("bob", "a stalled handshake holds up no other")).await;
+}
+
+#[tokio::test]
+async fn a_command_reaches_an_https_server_only_with_its_authority() {
+    let system = Secured::start(Setup::embedded()).await;
+    let (lab, bob, host) = (&system.lab, system.user("bob").await, system.lab.host(1).to_string());
+    let stem = system.files.path().join("public");
+    system.authority.write(&stem, &[&host]);
+    let by_address = system.authority.trust(&host, None);
+    eventually("the new certificate", async || system.shakes_hands(API_PORT, &by_address).await).await;
+    let send = |scheme: &str, ca: Option<&std::path::Path>| {
+        let mut command = Command::new(BINARY);
+        command.env_clear().envs(ca.map(|file| ("MCDATA_CA", file))).env("MCDATA_TOKEN", lab.token("alice"));
+        command.args([
+            "send",
+            "--server",
+            &format!("{scheme}://{}", lab.api_address()),
+            "--to",
+            "bob",
+            "hello",
+        ]);
+        let output = command.output().unwrap();
+        (output.status.success(), String::from_utf8(output.stderr).unwrap())
+    };
+    let ca = stem.with_extension("ca");
+    for (outcome, complaint) in [(send("https", None), "certificate"), (send("http", Some(&ca)), "https://")]
+    {
+        assert!(!outcome.0 && outcome.1.contains(complaint), "{outcome:?}");
+    }
+    let outcome = send("https", Some(&ca));
+    assert!(outcome.0, "{outcome:?}");
+    bob.hears("hello").await;
 }
 
 #[tokio::test]

@@ -43,6 +43,13 @@ impl Trust {
         Ok(Self { credentials, name: bare.try_into().map_err(|_| TlsError::Name(name.into()))? })
     }
 
+    /// Opens a connection for gRPC. `host` is as in a URL.
+    pub async fn dial(&self, host: &str, port: u16) -> io::Result<TlsStream<TcpStream>> {
+        let stream = TcpStream::connect((host.trim_matches(['[', ']']), port)).await?;
+        stream.set_nodelay(true)?;
+        self.connect(stream, Protocol::Grpc).await
+    }
+
     pub async fn connect(&self, stream: TcpStream, protocol: Protocol) -> io::Result<TlsStream<TcpStream>> {
         let config = match protocol {
             Protocol::Text => self.credentials.0.load().client.clone(),

@@ -1,8 +1,12 @@
 //! A system under test, and short ways to talk to it.
 
 pub(crate) mod authority;
+mod calls;
 pub(crate) mod door;
+pub(crate) mod namespace;
 mod process;
+pub(crate) mod raw_msrp;
+pub(crate) mod raw_sip;
 mod resources;
 mod talk;
 
@@ -14,6 +18,7 @@ use std::{
     time::Duration,
 };
 
+pub(crate) use calls::*;
 use mcdata_client::{Handset, HandsetConfig, Issuer};
 use mcdata_platform::rpc::Address;
 use mcdata_proto::{
@@ -66,7 +71,7 @@ impl Setup {
         self.with("UserProfile", name, base).with("UserProfile", name, spec)
     }
 
-    /// `HOST` in a flag stands for the address of each process.
+    /// `{host}` stands for the address of each process.
     pub(crate) fn flags(mut self, flags: &[&str]) -> Self {
         self.flags.extend(flags.iter().map(ToString::to_string));
         self
@@ -187,7 +192,7 @@ impl Lab {
             line += " --jwks jwks.json";
         }
         let flags: Vec<_> =
-            self.setup.flags.iter().map(|flag| flag.replace("HOST", &host.to_string())).collect();
+            self.setup.flags.iter().map(|flag| flag.replace("{host}", &host.to_string())).collect();
         Process::start(
             name,
             line.split(' ').chain(flags.iter().map(String::as_str)),

@@ -3,7 +3,6 @@
 //! tonic's own balancer cannot be given a connector, which certificates that reload need.
 
 use std::{
-    io,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -15,8 +14,8 @@ use arc_swap::ArcSwap;
 use axum::http::{Request, Response, Uri};
 use futures::future::BoxFuture;
 use hyper_util::rt::TokioIo;
-use mcdata_tls::{Protocol, Trust};
-use tokio::{net::TcpStream, time::timeout};
+use mcdata_tls::Trust;
+use tokio::time::timeout;
 use tonic::{
     Status,
     body::Body,
@@ -42,10 +41,7 @@ pub(super) fn connection(endpoint: Endpoint, tls: Option<&Trust>) -> Connection 
         Some(tls) => endpoint.connect_with_connector_lazy(service_fn(move |uri: Uri| {
             let tls = tls.clone();
             async move {
-                let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-                let stream = TcpStream::connect((host, uri.port_u16().unwrap_or(80))).await?;
-                stream.set_nodelay(true)?;
-                Ok::<_, io::Error>(TokioIo::new(tls.connect(stream, Protocol::Grpc).await?))
+                tls.dial(uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(80)).await.map(TokioIo::new)
             }
         })),
         None => endpoint.connect_lazy(),
