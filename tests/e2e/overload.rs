@@ -126,7 +126,7 @@ async fn a_connection_on_which_no_one_logs_on_is_closed() {
     let mut stream =
         lab.door(None).receive(bearing(&lab.token("carol"), waiting)).await.unwrap().into_inner();
     stranger.register(None, 60).await.unwrap();
-    closed_by_the_server(TcpStream::connect(lab.api_address()).await.unwrap()).await;
+    closed_by_the_server(TcpStream::connect(lab.api_address(1)).await.unwrap()).await;
     assert!(soon("the stranger to be cut off", stranger.receive()).await.is_none());
     alice.say(&to("alice", "still here")).await;
     // The stream outlives the timeout, and is ended by a refusal of its own for never having started.

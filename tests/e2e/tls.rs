@@ -121,7 +121,7 @@ async fn a_command_reaches_an_https_server_only_with_its_authority() {
         command.args([
             "send",
             "--server",
-            &format!("{scheme}://{}", lab.api_address()),
+            &format!("{scheme}://{}", lab.api_address(1)),
             "--to",
             "bob",
             "hello",

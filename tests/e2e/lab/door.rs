@@ -7,15 +7,11 @@ use mcdata_proto::api::{
 use mcdata_tls::Trust;
 use tonic::Request;
 
-use super::{API_PORT, Lab, id};
+use super::{Lab, id};
 
 impl Lab {
-    pub(crate) fn api_address(&self) -> String {
-        format!("{}:{API_PORT}", self.host(1))
-    }
-
     pub(crate) fn door(&self, tls: Option<Trust>) -> McdataServiceClient<Channel> {
-        McdataServiceClient::new(self.api_address().parse::<Address>().unwrap().secured(tls).channel())
+        McdataServiceClient::new(self.api_address(1).parse::<Address>().unwrap().secured(tls).channel())
     }
 }
 
