@@ -1,6 +1,8 @@
 //! A system under test, and short ways to talk to it.
 
+pub(crate) mod authority;
 mod calls;
+pub(crate) mod door;
 pub(crate) mod namespace;
 pub(crate) mod parties;
 mod process;
@@ -31,17 +33,23 @@ pub(crate) use talk::*;
 use tempfile::TempDir;
 
 const SIP_PORT: u16 = 5160;
-const API_PORT: u16 = 5151;
+pub(crate) const API_PORT: u16 = 5151;
 
 pub(crate) struct Setup {
     pub(crate) is_cluster: bool,
     pub(crate) resources: resources::Resources,
     flags: Vec<String>,
+    memory_cap_mib: Option<usize>,
 }
 
 impl Setup {
     pub(crate) fn embedded() -> Self {
-        Self { is_cluster: false, resources: resources::Resources::railway(), flags: Vec::new() }
+        Self {
+            is_cluster: false,
+            resources: resources::Resources::railway(),
+            flags: Vec::new(),
+            memory_cap_mib: None,
+        }
     }
 
     pub(crate) fn cluster() -> Self {
@@ -68,6 +76,10 @@ impl Setup {
     pub(crate) fn flags(mut self, flags: &[&str]) -> Self {
         self.flags.extend(flags.iter().map(ToString::to_string));
         self
+    }
+
+    pub(crate) fn with_memory_cap(self, mib: usize) -> Self {
+        Self { memory_cap_mib: Some(mib), ..self }
     }
 
     /// Gives `mcdata dev` no JWKS, so that it uses its own key.
@@ -187,6 +199,7 @@ impl Lab {
             line.split(' ').chain(flags.iter().map(String::as_str)),
             self.folder.path(),
             admin,
+            self.setup.memory_cap_mib,
         )
     }
 

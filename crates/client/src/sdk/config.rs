@@ -11,7 +11,7 @@ pub type Token = Arc<dyn Fn() -> String + Send + Sync>;
 #[derive(Clone)]
 pub enum Connection {
     Grpc {
-        /// Such as `http://127.0.0.1:50051`.
+        /// Such as `http://127.0.0.1:50051`, or `https://` for TLS.
         url: String,
         /// Tells one user's clients apart. Keep it across restarts, to get the messages that waited.
         client_id: Option<ClientId>,
@@ -33,6 +33,8 @@ pub struct Config {
     pub applications: HashMap<String, Application>,
     /// Whether others can ask this client for IP connectivity. Over SIP, the handset's services say that.
     pub takes_tunnels: bool,
+    /// The authorities that vouch for an `https://` server [default: those of the operating system].
+    pub authorities: Option<mcdata_tls::Credentials>,
 }
 
 impl Config {
@@ -53,6 +55,7 @@ impl Config {
             token: Arc::new(move || token.clone()),
             applications: HashMap::new(),
             takes_tunnels: false,
+            authorities: None,
         }
     }
 
