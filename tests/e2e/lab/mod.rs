@@ -8,6 +8,8 @@ pub(crate) mod parties;
 mod process;
 pub(crate) mod raw_msrp;
 pub(crate) mod raw_sip;
+#[path = "../../faults/rig/relay.rs"]
+mod relay;
 mod resources;
 mod talk;
 
@@ -28,6 +30,7 @@ use mcdata_proto::{
 };
 use mcdata_sip::Transport;
 pub(crate) use process::{BINARY, Process};
+pub(crate) use relay::Relay;
 use serde_json::Value;
 pub(crate) use talk::*;
 use tempfile::TempDir;
