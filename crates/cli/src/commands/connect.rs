@@ -1,6 +1,7 @@
 //! Which server a command talks to, and as whom.
 
 use std::{
+    path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -13,6 +14,7 @@ use mcdata_client::{
         api::{DescribeRequest, Location, Target},
     },
 };
+use mcdata_tls::Files;
 use mcdata_wire::{ClientId, Identity};
 use parking_lot::Mutex;
 
@@ -25,7 +27,7 @@ const DEV_TOKEN_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 #[group(skip)]
 #[command(next_help_heading = "Connection")]
 pub(crate) struct Server {
-    /// The server's gRPC API
+    /// The server's gRPC API, with https:// for TLS
     #[arg(
         long,
         env = "MCDATA_SERVER",
@@ -34,6 +36,9 @@ pub(crate) struct Server {
         global = true
     )]
     server: String,
+    /// The authorities that vouch for an https:// server, in PEM [default: those of the system]
+    #[arg(long, env = "MCDATA_CA", value_name = "FILE", global = true)]
+    ca: Option<PathBuf>,
     /// An access token. In the variable, it does not show in the list of processes
     #[arg(long, env = "MCDATA_TOKEN", hide_env_values = true, global = true)]
     token: Option<String>,
@@ -80,13 +85,16 @@ impl Server {
         Output { json: self.json }
     }
 
-    fn config(&self, client_id: Option<ClientId>) -> Config {
+    fn config(&self, client_id: Option<ClientId>) -> anyhow::Result<Config> {
         let connection = Connection::Grpc { url: self.server.clone(), client_id, media_address: None };
-        Config { connection, ..Config::grpc("", self.token.clone().unwrap_or_default()) }
+        let authorities =
+            self.ca.clone().map(|file| Files { identity: None, authorities: Some(file) }.load());
+        let authorities = authorities.transpose().context("--ca cannot be used")?;
+        Ok(Config { connection, authorities, ..Config::grpc("", self.token.clone().unwrap_or_default()) })
     }
 
     pub(super) fn operator_api(&self) -> anyhow::Result<Api> {
-        let mut config = self.config(None);
+        let mut config = self.config(None)?;
         if self.token.is_none() {
             config.token =
                 renewed(self.key.issuer()?, |issuer| issuer.operator_token("developer", DEV_TOKEN_LIFETIME))?;
@@ -101,7 +109,7 @@ impl Args {
     }
 
     pub(super) fn config(&self) -> anyhow::Result<Config> {
-        let mut config = self.server.config(self.client.clone());
+        let mut config = self.server.config(self.client.clone())?;
         if let Some(name) = &self.user {
             anyhow::ensure!(
                 self.server.token.is_none(),

@@ -2,18 +2,21 @@
 
 use std::time::Duration;
 
+use hyper_util::rt::TokioIo;
 use mcdata_proto::{
     CLIENT_ID_KEY, MAX_API_MESSAGE_BYTES,
     api::{
         Refusal, mcdata_service_client::McdataServiceClient, operator_service_client::OperatorServiceClient,
     },
 };
+use mcdata_tls::Trust;
 use mcdata_wire::ClientId;
 use tonic::{
     Request, Status,
     service::{Interceptor, interceptor::InterceptedService},
-    transport::{Channel, Endpoint},
+    transport::{Channel, Endpoint, Uri},
 };
+use tower::service_fn;
 
 use crate::sdk::{Config, Connection, Error, Result, Token};
 
@@ -66,7 +69,7 @@ impl Api {
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_INTERVAL);
         Ok(Self {
-            channel: channel(&endpoint),
+            channel: channel(&endpoint, config.authorities.clone())?,
             credentials: Credentials { token: config.token.clone(), client_id: client_id.clone() },
             endpoint,
         })
@@ -83,6 +86,22 @@ impl Api {
     }
 }
 
-fn channel(endpoint: &Endpoint) -> Channel {
-    endpoint.connect_lazy()
+fn channel(endpoint: &Endpoint, authorities: Option<mcdata_tls::Credentials>) -> Result<Channel> {
+    if endpoint.uri().scheme_str() != Some("https") {
+        return match authorities {
+            // Whoever names an authority expects TLS, so the token must not go out in the clear.
+            Some(_) => Err(Error::Other("a certificate authority needs an https:// server".into())),
+            None => Ok(endpoint.connect_lazy()),
+        };
+    }
+    let trust = authorities
+        .map_or_else(mcdata_tls::Credentials::of_system, Ok)
+        .and_then(|authorities| Trust::new(authorities, endpoint.uri().host().unwrap_or_default()))
+        .map_err(|error| Error::Other(error.to_string()))?;
+    Ok(endpoint.connect_with_connector_lazy(service_fn(move |uri: Uri| {
+        let trust = trust.clone();
+        async move {
+            trust.dial(uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(443)).await.map(TokioIo::new)
+        }
+    })))
 }
