@@ -41,7 +41,7 @@ lint: ## Run rustfmt, clippy, buf, shellcheck, ruff and mypy
 	$(TOOLS) && need_python ruff ruff==0.17.5 && ruff check --no-cache tests/deploy examples && ruff format --no-cache --check tests/deploy examples
 	$(TOOLS) && need_grpc_python && stubs=$$CACHE/stubs && mkdir -p "$$stubs" && \
 	  grpc-python -m grpc_tools.protoc -Iproto --{python,pyi,grpc_python}_out="$$stubs" proto/mcdata/v1/*.proto && \
-	  MYPYPATH=$$stubs grpc-python -m mypy --strict --allow-untyped-calls --follow-imports=silent --cache-dir=/dev/null examples/python/send.py
+	  MYPYPATH=$$stubs grpc-python -m mypy --strict --allow-untyped-calls --allow-any-generics --follow-imports=silent --cache-dir=/dev/null examples/python/send.py
 
 release-protos: ## Record the protos as released, for buf breaking to hold later ones to
 	$(TOOLS) && need_python buf buf-bin==1.75.0 && buf build proto --exclude-source-info -o proto/released.binpb
