@@ -24,6 +24,11 @@ tokens:
   issuer: ""
   audience: ""
 
+# For a group management server, which the ServiceConfig names.
+groupManagement:
+  tokenSecret: {name: "", key: token}
+  caSecret: {name: "", key: ca.crt}
+
 kafka:
   brokers: []
   # Of each topic that has to be created. No more fanout pods than this get work.
@@ -48,6 +53,8 @@ redis:
   passwordSecret: {name: "", key: password}
   sentinel:
     primary: ""
+    # How many replicas must have a waiting letter before Kafka's copy is given up. With 0, a failover can lose it.
+    replicas: 0
     passwordSecret: {name: "", key: password}
   tls:
     caSecret: {name: "", key: ca.crt}
@@ -69,6 +76,9 @@ tls:
     # With tls.crt, tls.key and ca.crt. The certificate must be for `name`, as server and as client.
     secret: ""
     name: mcdata.internal
+  # The authorities that vouch for the SIP core and for peer servers.
+  peers:
+    caSecret: {name: "", key: ca.crt}
 
 # How handsets reach one ingress or media pod.
 exposure:
@@ -81,6 +91,8 @@ exposure:
 sip:
   # IP:PORT for Via and Contact, when handsets reach nothing but the load balancer.
   advertise: ""
+  # The SIP core, if handsets are behind one: the networks that are believed, and the URIs to send to.
+  core: {networks: [], addresses: []}
   service: {type: ClusterIP, annotations: {}, loadBalancerSourceRanges: []}
 api:
   service: {type: ClusterIP, annotations: {}, loadBalancerSourceRanges: []}

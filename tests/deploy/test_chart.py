@@ -152,7 +152,14 @@ def test_a_bad_edit_is_marked_harms_no_other_and_leaves_the_last_good_spec_in_fo
 
 
 def test_policy_uses_all_of_its_role_and_nothing_more(release):
-    for manifest in yaml.safe_load_all((ROOT / "deploy/resources/railway.yaml").read_text()):
+    peer = resource(
+        "Peer",
+        "fire",
+        psi="sip:mcdata@fire.example",
+        addresses=["sip:127.9.9.9"],
+        networks=["127.9.9.9/32"],
+    )
+    for manifest in [*yaml.safe_load_all((ROOT / "deploy/resources/railway.yaml").read_text()), peer]:
         release.api_server.apply(manifest)
         release.api_server.conditions(manifest["kind"], manifest["metadata"]["name"])
     allowed = {
@@ -163,6 +170,7 @@ def test_policy_uses_all_of_its_role_and_nothing_more(release):
         for verb in rule["verbs"]
     }
     assert release.api_server.requests_of_policy() == allowed
+    release.api_server.delete("Peer", "fire")
 
 
 def test_the_last_set_serves_while_the_api_server_is_away(release):

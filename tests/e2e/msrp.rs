@@ -194,7 +194,7 @@ async fn what_was_aborted_reaches_no_one(setup: Setup) {
     assert_eq!(link.send("m", "1-*/*", &first[..800_000], '+').await, 200);
     // With its window of chunks full, bob's leg does not see the moment between the two messages.
     let mut unanswered = Vec::new();
-    for _ in 0..16 {
+    for _ in 0..4 {
         unanswered.push(to_bob.frame().await.0);
     }
     assert_eq!(link.send("m", "800001-*/*", b"", '#').await, 200);

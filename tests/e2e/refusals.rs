@@ -106,9 +106,9 @@ async fn the_dialog_and_msrp_path_of_another_user_cannot_be_used(setup: Setup) {
 
     let answer = answer.lock().take().unwrap();
     let mut copy = Dialog {
-        call_id: answer.call_id.clone(),
-        local_tag: answer.from.tag.clone().unwrap(),
-        remote_tag: answer.to.tag.clone(),
+        call_id: answer.header("Call-ID").unwrap().into(),
+        local_tag: answer.tag_of("From").unwrap(),
+        remote_tag: answer.tag_of("To"),
         cseq: 100,
         ..alice.new_dialog()
     };

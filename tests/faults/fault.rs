@@ -14,7 +14,7 @@ use crate::{
 
 const BRIEF: Duration = Duration::from_secs(3);
 /// Longer than a consumer's session and a timer's lease, so that the process wakes to find its work taken over.
-const LONG_PAUSE: Duration = Duration::from_secs(11);
+const LONG_PAUSE: Duration = Duration::from_secs(13);
 const UDP_LOSS_PERCENT: usize = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

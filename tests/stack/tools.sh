@@ -35,6 +35,7 @@ need_debian() {
   [ -n "$binary" ] || fail "The package $package has no $command."
   local libraries
   libraries=$root/usr/lib/$(uname -m)-linux-gnu:$root/lib/$(uname -m)-linux-gnu
+  libraries+=:$root/usr/lib/$(uname -m)-linux-gnu/$command
   printf '#!/bin/sh\nLD_LIBRARY_PATH="%s" exec "%s" "$@"\n' "$libraries" "$binary" >"$CACHE/bin/$command"
   chmod +x "$CACHE/bin/$command"
 }
@@ -81,9 +82,17 @@ need_grpc_python() {
 
 need_test_tools() {
   need_grpc_python
+  need_kamailio
   need_debian sipp sip-tester
   need_debian tshark tshark
   need_debian dumpcap wireshark-common
   need_debian ip iproute2
   need_debian ping iputils-ping
+}
+
+# Leaves the folder of its modules in $KAMAILIO_MODULES.
+need_kamailio() {
+  need_debian kamailio kamailio
+  KAMAILIO_MODULES=$(find {"$CACHE/debian",}/usr/lib/*/kamailio/modules -maxdepth 0 2>/dev/null | head -n 1 || true)
+  export KAMAILIO_MODULES
 }

@@ -1,5 +1,6 @@
 //! The `mcdata` binary: wiring and presentation only.
 
+mod bench;
 mod check;
 mod commands;
 mod crds;
@@ -7,6 +8,7 @@ mod demo;
 mod dev_key;
 mod example;
 mod explain;
+mod import;
 mod jwks;
 mod kafka_args;
 mod probe;
@@ -40,6 +42,8 @@ enum Command {
     Serve(server::ServeArgs),
     /// Validate resource files
     Check(check::Args),
+    /// Make resources of 3GPP group documents, user profiles and service configuration, and of CSV lists
+    Import(import::Args),
     /// Show what policy would decide about a message, and why
     Explain(explain::Args),
     /// Print the Kubernetes definitions of the resource kinds
@@ -52,6 +56,9 @@ enum Command {
     Probe(probe::Args),
     /// Make traffic of every kind, to see in dashboards and traces
     Traffic(traffic::Args),
+    /// Put a load on a running system, check every delivery, and say what it cost
+    #[command(subcommand)]
+    Bench(bench::Command),
     #[command(flatten)]
     Client(commands::Command),
 }
@@ -63,12 +70,14 @@ impl Command {
             Self::Dev(args) => server::dev(args).await,
             Self::Serve(args) => server::serve(args).await,
             Self::Check(args) => Ok(check::run(&args)),
+            Self::Import(args) => Ok(import::run(&args)),
             Self::Explain(args) => explain::run(args).await,
             Self::Crds => crds::run(),
             Self::Jwks(args) => jwks::run(&args),
             Self::Ready(args) => ready::run(args).await,
             Self::Probe(args) => probe::run(args).await,
             Self::Traffic(args) => traffic::run(args).await,
+            Self::Bench(command) => tokio::task::spawn_blocking(|| command.run()).await?,
             Self::Client(command) => command.run().await,
         }
     }
@@ -76,7 +85,11 @@ impl Command {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if let Command::Serve(server::ServeArgs { threads: Some(threads), .. }) = command {
+        builder.worker_threads(threads.into());
+    }
+    let outcome = builder.enable_all().build().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(command.run());
         // A call that blocks on a broker which is away must not hold up the exit.
         runtime.shutdown_background();

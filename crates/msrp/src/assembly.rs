@@ -24,14 +24,20 @@ pub(crate) struct Assembly {
 }
 
 impl Assembly {
+    pub(crate) fn with_capacity(bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes), ..Self::default() }
+    }
+
     pub(crate) fn write(&mut self, offset: usize, data: &[u8], limit: usize) -> Result<(), Fault> {
         let end = offset.checked_add(data.len()).filter(|end| *end <= limit).ok_or(Fault::TooLarge)?;
         let start = offset.max(self.contiguous);
         if start >= end {
             return Ok(());
         }
-        self.bytes.resize(self.bytes.len().max(end), 0);
-        self.bytes[start..end].copy_from_slice(&data[start - offset..]);
+        self.bytes.resize(self.bytes.len().max(start), 0);
+        let (over, beyond) = data[start - offset..].split_at(self.bytes.len().min(end) - start);
+        self.bytes[start..][..over.len()].copy_from_slice(over);
+        self.bytes.extend_from_slice(beyond);
         match self.ahead.last_mut() {
             Some(last) if last.end == start => last.end = end,
             _ => self.ahead.push(start..end),

@@ -18,7 +18,8 @@ pub(crate) const BIND_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_QUEUED_CHUNKS: usize = 2;
 /// A peer that leaves this many responses unread is cut off.
 const MAX_QUEUED_RESPONSES: usize = 4096;
-const READ_BYTES: usize = 32 * 1024;
+const LEAST_READ_BYTES: usize = 4 * 1024;
+const READ_BYTES: usize = 128 * 1024;
 const LINGER: Duration = Duration::from_secs(1);
 
 pub(crate) struct Connection {
@@ -89,7 +90,7 @@ async fn read(
 ) -> io::Result<()> {
     let (mut decoder, bind_by) = (Decoder::default(), Instant::now() + BIND_TIMEOUT);
     loop {
-        decoder.buffer.reserve(READ_BYTES / 8);
+        decoder.buffer.reserve(LEAST_READ_BYTES);
         tokio::select! {
             length = reader.read_buf(&mut decoder.buffer) => match length? {
                 0 => return Ok(()),
@@ -116,12 +117,15 @@ async fn write(
     closed: &CancellationToken,
 ) -> io::Result<()> {
     loop {
-        let frame = tokio::select! {
+        let mut frame = tokio::select! {
             biased;
             Some(frame) = responses.recv() => frame,
             Some(frame) = chunks.recv() => frame,
             () = closed.cancelled() => return timeout(LINGER, writer.shutdown()).await?,
         };
+        while let Ok(response) = responses.try_recv() {
+            frame.extend(response);
+        }
         let written = async {
             writer.write_all(&frame).await?;
             writer.flush().await

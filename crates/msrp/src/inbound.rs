@@ -274,10 +274,9 @@ impl Bound {
             if self.open.len() == MAX_OPEN_MESSAGES || self.events.is_closed() {
                 return Err(FORBIDDEN);
             }
-            self.open.insert(
-                chunk.message.clone(),
-                Open { assembly: Assembly::default(), content_type: content_type.into(), total },
-            );
+            let assembly = Assembly::with_capacity(total.unwrap_or_default());
+            self.open
+                .insert(chunk.message.clone(), Open { assembly, content_type: content_type.into(), total });
         }
         let Some(open) = self.open.get_mut(&chunk.message) else { return Ok(()) };
         let mut written = open.assembly.write(chunk.offset, data, self.session.max_bytes);

@@ -7,10 +7,10 @@ use tokio::{sync::oneshot, time::timeout};
 
 use crate::{TIMEOUT, channel::Lease, connection::Connection, random_id};
 
-const CHUNK_BYTES: usize = 16 * 1024;
+const CHUNK_BYTES: usize = 64 * 1024;
 /// A longer chunk must not say where it ends, so that a relay can interrupt it (RFC 4975 7.1.1).
 const MAX_UNINTERRUPTIBLE_BYTES: usize = 2048;
-const MAX_UNANSWERED_CHUNKS: usize = 16;
+const MAX_UNANSWERED_CHUNKS: usize = 4;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum SendError {

@@ -22,6 +22,10 @@ pub mod ingress {
         RecordKey::new(format!("subscriptions:{{{user}}}"))
     }
 
+    pub fn peer_answer(letter: &Letter) -> RecordKey<PeerAnswer> {
+        RecordKey::new(format!("peer-answer:{{{}}}:{}", letter.delivery_id(), letter.accepted_at))
+    }
+
     /// By user: a binding or subscription runs out, or other services may not have heard of a change.
     pub const USER_TIMERS: TimerKey = TimerKey("users");
 }
@@ -31,6 +35,10 @@ pub mod policy {
 
     pub fn location(user: &str) -> RecordKey<Location> {
         RecordKey::new(format!("location:{{{user}}}"))
+    }
+
+    pub fn group_document(group: &str) -> RecordKey<GroupDocument> {
+        RecordKey::new(format!("group-document:{{{group}}}"))
     }
 }
 

@@ -5,6 +5,7 @@ pub mod bus;
 pub mod credentials;
 pub mod health;
 pub mod keys;
+mod pace;
 mod retry;
 pub mod rpc;
 pub mod shutdown;
@@ -13,6 +14,7 @@ pub mod telemetry;
 pub mod timers;
 mod turnstile;
 
+pub use pace::Pace;
 pub use retry::persist;
 pub use turnstile::{Turn, Turnstile};
 

@@ -214,6 +214,7 @@ async fn a_timer_has_one_holder_at_a_time(store: Store) {
     let first = store.lease(&TIMERS, Timestamp(20), TERM, 1).await.unwrap().remove(0);
     assert_eq!(first.name, "a");
     assert_eq!(store.timer_names(&TIMERS, 9).await.unwrap(), ["a", "b", "c"]);
+    assert_eq!(store.timer_count(&TIMERS).await.unwrap(), 3);
     assert_eq!(leased(&store, 20, 9).await, ["b"]);
     assert_eq!(leased(&store, 119, 9).await, [""; 0]);
     assert_eq!(leased(&store, 120, 9).await, ["a", "b"], "leases run out");

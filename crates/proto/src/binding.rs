@@ -1,25 +1,66 @@
+use std::sync::LazyLock;
+
 use crate::{
     Timestamp,
     internal::{Binding, Bindings, Caller, SipContact, binding::Door},
 };
 
+/// The one client of a peer's user or group. No real client has this ID, since it is not a URN.
+pub const PEER: &str = "peer";
+pub const PEER_LOG_ON: u64 = 1;
+
+/// It is never stored, never runs out, and has no door of its own.
+static PEER_BINDING: LazyLock<Binding> = LazyLock::new(|| Binding {
+    client: PEER.into(),
+    log_on: PEER_LOG_ON,
+    attachment: PEER_LOG_ON,
+    expires_at: u64::MAX,
+    ..Binding::default()
+});
+
+impl Caller {
+    pub fn remote(user: String) -> Self {
+        Self { user, client: PEER.into(), attachment: PEER_LOG_ON }
+    }
+
+    /// Whether a peer speaks for it.
+    pub fn is_remote(&self) -> bool {
+        self.client == PEER
+    }
+}
+
 impl Bindings {
+    /// Those of a peer's user.
+    pub fn remote() -> Self {
+        Self { clients: vec![PEER_BINDING.clone()] }
+    }
+
     /// A binding ends at its time, whether or not it has been removed yet.
     pub fn live(&self, now: Timestamp) -> impl DoubleEndedIterator<Item = &Binding> {
         self.clients.iter().filter(move |binding| binding.expires_at > now.0)
     }
 
     pub fn of_client(&self, client: &str, now: Timestamp) -> Option<&Binding> {
-        self.live(now).find(|binding| binding.client == client)
+        if client == PEER {
+            Some(&PEER_BINDING)
+        } else {
+            self.live(now).find(|binding| binding.client == client)
+        }
     }
 
     /// `None` when the client has logged off, run out, or moved to another flow.
     pub fn of_caller(&self, caller: &Caller, now: Timestamp) -> Option<&Binding> {
-        self.live(now).find(|binding| binding.attachment == caller.attachment)
+        self.of_client(&caller.client, now).filter(|binding| binding.attachment == caller.attachment)
     }
 
     pub fn of_log_on(&self, log_on: u64, now: Timestamp) -> Option<&Binding> {
         self.live(now).find(|binding| binding.log_on == log_on)
+    }
+}
+
+impl SipContact {
+    pub fn is_behind_core(&self) -> bool {
+        !self.core.is_empty()
     }
 }
 
@@ -32,6 +73,15 @@ impl Binding {
         if let Some(Door::Sip(contact)) = &mut self.door { Some(contact) } else { None }
     }
 
+    pub fn is_remote(&self) -> bool {
+        self.client == PEER
+    }
+
+    /// As a handset does, and a peer.
+    pub fn speaks_sip(&self) -> bool {
+        self.sip().is_some() || self.is_remote()
+    }
+
     pub fn takes_sds(&self) -> bool {
         self.capabilities.is_none_or(|declared| declared.sds)
     }
@@ -42,6 +92,6 @@ impl Binding {
 
     /// Whether any ingress process can reach the client, because no connection ties it to one.
     pub fn is_connectionless(&self) -> bool {
-        self.sip().is_some_and(|contact| contact.connection == 0)
+        self.sip().is_some_and(|contact| contact.connection == 0 || contact.is_behind_core())
     }
 }

@@ -12,6 +12,7 @@ mod status;
 mod time;
 
 pub use addressing::Names;
+pub use binding::{PEER, PEER_LOG_ON};
 pub use data::parse_uuid;
 pub use generated::mcdata::{internal::v1 as internal, v1 as api};
 pub use letter::Rank;

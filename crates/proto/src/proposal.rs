@@ -9,11 +9,11 @@ use mcdata_wire::{
 use uuid::Uuid;
 
 use crate::{
-    Timestamp,
+    PEER, Timestamp,
     api::{Denial, Refusal},
     internal::{
-        Action, Attachment, Caller, Envelope, Grant, Letter, MediaPlane, Notice, NoticeKind, Reported, Sds,
-        Submission, letter::Content,
+        Action, Addressing, Attachment, Caller, Envelope, Grant, Letter, MediaPlane, Notice, NoticeKind,
+        Reported, Reports, Sds, Submission, letter::Content,
     },
 };
 
@@ -25,6 +25,8 @@ pub struct Proposal {
     pub message_id: Uuid,
     pub conversation_id: Uuid,
     pub sds: Sds,
+    /// Reports that the peer which controls the group passes on.
+    reports: Vec<Bytes>,
     /// Whom the signalling says it is from.
     named_sender: Option<String>,
 }
@@ -67,6 +69,18 @@ impl Proposal {
             None => {}
         }
         Ok(proposal)
+    }
+
+    /// The notifications of one message, of which there is at least one.
+    pub fn from_reports(reports: Vec<Bytes>) -> Result<Self, Denial> {
+        let mut proposal = Self::bare(Action::Report);
+        for report in &reports {
+            let Ok(Signalling::Notification(report)) = Signalling::decode(report) else {
+                return Err(Refusal::BodiesMissing.into());
+            };
+            (proposal.conversation_id, proposal.message_id) = (report.conversation, report.message);
+        }
+        Ok(Self { reports, ..proposal })
     }
 
     /// A request with no binary parts, which so has no ID of its own.
@@ -135,17 +149,27 @@ impl Proposal {
         let (action, urgency, facts) = (self.facts.action(), self.facts.claimed_urgency(), self.facts);
         let (caller, addressing) =
             (facts.caller.unwrap_or_default(), [facts.addressing as u8, urgency as u8]);
-        let targets =
-            facts.targets.iter().chain([&facts.group]).chain(&facts.chosen_members).map(String::as_bytes);
+        let targets = facts
+            .targets
+            .iter()
+            .chain([&facts.group])
+            .chain(&facts.chosen_members)
+            .map(String::as_bytes)
+            .chain(self.reports.iter().map(|report| &report[..]));
         let notice = |kind: NoticeKind| {
             Content::Notice(Notice { kind: kind.into(), originated_by: facts.originated_by.clone() })
         };
+        let is_to_owner = grant.peers_group && !facts.relayed;
+        let is_to_remote_user = facts.addressing == Addressing::User as i32
+            && grant.recipients.iter().any(|recipient| recipient.clients == [PEER]);
         let letter = Letter {
             id: Letter::id_from(
                 [caller.user.as_bytes(), self.message_id.as_bytes(), &addressing].into_iter().chain(targets),
             ),
             content: Some(match action {
                 _ if action.has_content() => Content::Sds(self.sds),
+                Action::Report => Content::Reports(Reports { notifications: self.reports }),
+                Action::Notice if facts.relayed => notice(NoticeKind::State),
                 Action::Notice => notice(NoticeKind::Request),
                 _ => notice(NoticeKind::Session),
             }),
@@ -161,6 +185,9 @@ impl Proposal {
             terms: grant.terms,
             attachments: self.attachments,
             organisation: grant.organisation.clone(),
+            peers_group: grant.peers_group,
+            for_peer: is_to_owner || is_to_remote_user,
+            chosen_members: if is_to_owner { facts.chosen_members } else { Vec::new() },
             ..Letter::default()
         };
         letter.dated(now)

@@ -33,6 +33,13 @@ impl Refusal {
 }
 
 impl Denial {
+    /// Reads back what a peer of our own kind has displayed. Any other text becomes the detail.
+    pub fn from_text(text: &str) -> Self {
+        let (name, detail) = text.split_once(": ").unwrap_or((text, ""));
+        let reason = Refusal::all().find(|reason| Self::from(*reason).to_string() == name);
+        reason.map_or_else(|| Refusal::RefusedByPeer.because(text), |reason| reason.because(detail))
+    }
+
     pub fn invalid(field: &str, why: impl std::fmt::Display) -> Self {
         Self { field: field.into(), ..Refusal::Malformed.because(format!("{field}: {why}")) }
     }

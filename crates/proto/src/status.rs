@@ -41,6 +41,9 @@ impl Refusal {
             OverSignallingLimit => (InvalidArgument, "send it on the media plane"),
             Unavailable => (Code::Unavailable, "try again, with the same message ID"),
             Overloaded | RateExceeded => (ResourceExhausted, "wait, then try again with the same message ID"),
+            GroupUnavailable => (Code::Unavailable, "try again when the group management server is back"),
+            Loop => (FailedPrecondition, "make the Peer resources of the two servers agree on who owns what"),
+            RefusedByPeer => (PermissionDenied, "ask the operator of the peer server"),
             ChangePending => (Aborted, "try again when the other change has ended"),
             EncryptedXml => (Unimplemented, "turn signalling protection off in the client"),
             AuthorisationFailed => {

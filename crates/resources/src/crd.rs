@@ -5,7 +5,8 @@ use serde_json::{Map, Value, json};
 use strum::VariantArray;
 
 use crate::{
-    API_GROUP, FunctionalAlias, Group, Policy, ResourceKind, ServiceConfig, Status, UserProfile, VERSION,
+    API_GROUP, FunctionalAlias, Group, Peer, Policy, ResourceKind, ServiceConfig, Status, UserProfile,
+    VERSION,
 };
 
 /// One for each kind.
@@ -26,6 +27,7 @@ fn definition(kind: ResourceKind) -> Value {
             (schema::<FunctionalAlias>(), &[("ID", "string", "id"), ("Resolution", "string", "resolution")])
         }
         ResourceKind::Policy => (schema::<Policy>(), &[("First rule", "string", "rules[0].name")]),
+        ResourceKind::Peer => (schema::<Peer>(), &[("PSI", "string", "psi")]),
     };
     let column =
         |name: &str, of_type: &str, path: &str| json!({"name": name, "type": of_type, "jsonPath": path});

@@ -6,11 +6,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use encoding_rs::UTF_8;
+use crate::{Problem, Problems, Resources, text, yaml};
 
-use crate::{Problem, Problems, Resources, yaml};
-
-const MAX_FILE_BYTES: u64 = 256 << 20;
 const MAX_FOLDER_DEPTH: usize = 8;
 
 /// Loads one set from files, and from the `.yaml` and `.yml` files in and below folders.
@@ -18,7 +15,9 @@ pub fn load(paths: &[PathBuf]) -> Result<Resources, Problems> {
     let (mut documents, mut problems) = (Vec::new(), Vec::new());
     for file in find(paths).map_err(|problem| Problems(vec![problem]))? {
         let name = file.display().to_string();
-        match read_text(&file).map_err(|problem| vec![problem]).and_then(|text| yaml::documents(&name, &text))
+        match text::read(&file)
+            .map_err(|problem| vec![problem])
+            .and_then(|text| yaml::documents(&name, &text))
         {
             Ok(found) => documents.extend(found),
             Err(found) => problems.extend(found),
@@ -78,22 +77,4 @@ fn walk(folder: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()>
         }
     }
     Ok(())
-}
-
-/// UTF-8, or UTF-16 with a byte-order mark.
-fn read_text(file: &Path) -> Result<String, Problem> {
-    let problem = |message: String| Problem::in_file(file.display(), message);
-    if fs::metadata(file).is_ok_and(|metadata| metadata.len() > MAX_FILE_BYTES) {
-        return Err(problem(format!("is larger than {MAX_FILE_BYTES} bytes")));
-    }
-    let bytes = fs::read(file).map_err(|error| problem(error.to_string()))?;
-    let (text, _, has_errors) = UTF_8.decode(&bytes);
-    let damage = text.find(|c| c == '\0' || (has_errors && c == char::REPLACEMENT_CHARACTER));
-    match damage {
-        None => Ok(text.into()),
-        Some(at) => Err(Problem {
-            line: Some(1 + text[..at].matches('\n').count() as u64),
-            ..problem("is not UTF-8 text; save it as UTF-8".into())
-        }),
-    }
 }

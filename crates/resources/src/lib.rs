@@ -4,12 +4,15 @@
 mod area;
 mod crd;
 mod files;
+pub mod import;
 mod kinds;
 mod live;
 mod pattern;
+mod peers;
 mod relations;
 mod set;
 mod status;
+mod text;
 mod yaml;
 
 use std::fmt;
@@ -20,6 +23,7 @@ pub use files::{Fingerprint, load};
 pub use kinds::*;
 pub use live::{LiveSet, Object, Review};
 pub use pattern::Pattern;
+pub use peers::Peers;
 pub use set::{IndexedGroup, Resources};
 pub use status::Status;
 pub use yaml::from_yaml;

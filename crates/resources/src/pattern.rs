@@ -11,6 +11,10 @@ const STAND_IN: &str = "0731958264073195";
 pub struct Pattern(String);
 
 impl Pattern {
+    pub(crate) fn anyone() -> Self {
+        Self("*".into())
+    }
+
     /// The one identity that matches, if there is no `*`.
     pub fn exact(&self) -> Option<&str> {
         (!self.0.contains('*')).then_some(&self.0)

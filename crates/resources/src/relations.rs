@@ -16,6 +16,8 @@ pub(crate) enum Unique {
     Name(&'static str, String),
     Users(Pattern),
     Id(Identity),
+    /// The field of a peer, and a pattern in it.
+    Owned(&'static str, Pattern),
 }
 
 /// Each with its field.
@@ -29,6 +31,19 @@ pub(crate) fn claims(spec: &Spec) -> Vec<(String, Unique)> {
             .map(|(index, users)| (format!("spec.users[{index}]"), Unique::Users(users.clone())))
             .collect(),
         Spec::Policy(_) => Vec::new(),
+        Spec::Peer(peer) => {
+            let mut claims = vec![("spec.psi".into(), Unique::Id(peer.psi.clone()))];
+            for (field, patterns) in [("users", &peer.users), ("groups", &peer.groups)] {
+                let claim = |(index, pattern): (usize, &Pattern)| {
+                    (format!("spec.{field}[{index}]"), Unique::Owned(field, pattern.clone()))
+                };
+                claims.extend(patterns.iter().enumerate().map(claim));
+            }
+            let claim =
+                |(index, id): (usize, &Identity)| (format!("spec.aliases[{index}]"), Unique::Id(id.clone()));
+            claims.extend(peer.aliases.iter().enumerate().map(claim));
+            claims
+        }
     }
 }
 
@@ -37,6 +52,8 @@ pub(crate) fn claims(spec: &Spec) -> Vec<(String, Unique)> {
 pub(crate) struct Known<'a> {
     groups: HashSet<&'a Identity>,
     aliases: HashSet<&'a Identity>,
+    /// The groups whose documents are with a peer or a group management server.
+    elsewhere: Vec<Pattern>,
 }
 
 impl<'a> Known<'a> {
@@ -44,10 +61,17 @@ impl<'a> Known<'a> {
         let mut known = Self::default();
         for spec in specs {
             match spec {
-                Spec::Group(group) => known.groups.insert(&group.id),
-                Spec::FunctionalAlias(alias) => known.aliases.insert(&alias.id),
-                _ => continue,
-            };
+                Spec::Group(group) => known.groups.extend([&group.id]),
+                Spec::FunctionalAlias(alias) => known.aliases.extend([&alias.id]),
+                Spec::Peer(peer) => {
+                    known.aliases.extend(&peer.aliases);
+                    known.elsewhere.extend_from_slice(&peer.groups);
+                }
+                Spec::ServiceConfig(service) => known
+                    .elsewhere
+                    .extend(service.group_management.iter().flat_map(|server| server.groups.clone())),
+                _ => {}
+            }
         }
         known
     }
@@ -58,7 +82,8 @@ impl<'a> Known<'a> {
         let mut refer = |field: String, ids: &[Identity], known: &HashSet<&Identity>, kind: &str| {
             for (index, id) in ids.iter().enumerate() {
                 faults.require(
-                    known.contains(id),
+                    known.contains(id)
+                        || (kind == "Group" && Pattern::any_matches(&self.elsewhere, id.as_str())),
                     format!("{field}[{index}]"),
                     format!("no {kind} has the ID {id}"),
                 );

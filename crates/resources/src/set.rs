@@ -5,7 +5,8 @@ use std::{cmp::Reverse, collections::HashMap, sync::Arc};
 use mcdata_wire::Identity;
 
 use crate::{
-    FunctionalAlias, Group, Member, Pattern, Problem, Problems, Rule, ServiceConfig, UserProfile,
+    FunctionalAlias, Group, GroupManagement, Member, Pattern, Peer, Peers, Problem, Problems, Rule,
+    ServiceConfig, UserProfile,
     kinds::Spec,
     relations::{Known, Unique, claims},
     yaml::Document,
@@ -15,6 +16,12 @@ use crate::{
 pub struct IndexedGroup {
     pub spec: Group,
     positions: HashMap<Identity, usize>,
+}
+
+impl From<Group> for IndexedGroup {
+    fn from(spec: Group) -> Self {
+        Self { positions: spec.members.iter().map(|member| member.id.clone()).zip(0..).collect(), spec }
+    }
 }
 
 impl IndexedGroup {
@@ -29,6 +36,9 @@ pub struct Resources {
     pub service: ServiceConfig,
     /// Each with its full name, `policy/rule`.
     pub rules: Vec<(String, Rule)>,
+    pub peers: Peers,
+    /// By PSI: what each peer's users may do here.
+    peer_profiles: HashMap<Identity, UserProfile>,
     exact_profiles: HashMap<String, Arc<UserProfile>>,
     /// The most specific first.
     pattern_profiles: Vec<(Pattern, Arc<UserProfile>)>,
@@ -38,13 +48,33 @@ pub struct Resources {
 }
 
 impl Resources {
+    /// A peer's user has the rights of that peer, unless a profile names it exactly.
     pub fn profile(&self, user: &str) -> Option<&UserProfile> {
-        let by_pattern = || self.pattern_profiles.iter().find(|(pattern, _)| pattern.matches(user));
-        self.exact_profiles.get(user).or_else(|| by_pattern().map(|(_, profile)| profile)).map(Arc::as_ref)
+        let by_pattern = || match self.peers.of_user(user) {
+            Some(peer) => self.profile_of(peer),
+            None => self
+                .pattern_profiles
+                .iter()
+                .find(|(pattern, _)| pattern.matches(user))
+                .map(|(_, profile)| &**profile),
+        };
+        self.exact_profiles.get(user).map(Arc::as_ref).or_else(by_pattern)
+    }
+
+    pub fn profile_of(&self, peer: &Peer) -> Option<&UserProfile> {
+        self.peer_profiles.get(&peer.psi)
     }
 
     pub fn group(&self, id: &str) -> Option<&IndexedGroup> {
         self.groups.get(id)
+    }
+
+    /// Whether the group's document is to be asked of the group management server.
+    pub fn is_managed(&self, id: &str) -> bool {
+        let has = |server: &GroupManagement| !id.is_empty() && Pattern::any_matches(&server.groups, id);
+        self.service.group_management.as_ref().is_some_and(has)
+            && self.group(id).is_none()
+            && self.peers.of_group(id).is_none()
     }
 
     pub fn groups(&self) -> impl Iterator<Item = &Group> {
@@ -78,7 +108,14 @@ impl Resources {
     /// `specs` have their names, and no two claim the same thing.
     pub(crate) fn index(mut service: ServiceConfig, mut specs: Vec<(String, Spec)>) -> Self {
         service.domain.make_ascii_lowercase();
+        // By name, so that a tie between patterns does not depend on how the files are laid out.
+        specs.sort_by(|(one, _), (other, _)| one.cmp(other));
         let mut set = Self {
+            peers: Peers::new(
+                &service.domain,
+                specs.iter().filter_map(|(_, spec)| spec.as_peer().cloned()).collect(),
+            ),
+            peer_profiles: HashMap::new(),
             service,
             rules: Vec::new(),
             exact_profiles: HashMap::new(),
@@ -87,8 +124,6 @@ impl Resources {
             aliases: HashMap::new(),
             count: specs.len(),
         };
-        // By name, so that a tie between patterns does not depend on how the files are laid out.
-        specs.sort_by(|(one, _), (other, _)| one.cmp(other));
         specs.into_iter().for_each(|(name, spec)| set.add(&name, spec));
         set.pattern_profiles.sort_by_key(|(pattern, _)| Reverse(pattern.specificity()));
         set
@@ -106,9 +141,12 @@ impl Resources {
                     }
                 }
             }
-            Spec::Group(spec) => {
-                let positions = spec.members.iter().map(|member| member.id.clone()).zip(0..).collect();
-                self.groups.insert(spec.id.clone(), IndexedGroup { spec, positions });
+            Spec::Group(spec) if self.peers.of_group(spec.id.as_str()).is_some() => {}
+            Spec::Group(spec) => drop(self.groups.insert(spec.id.clone(), spec.into())),
+            Spec::Peer(peer) => {
+                self.aliases
+                    .extend(peer.aliases.iter().map(|id| (id.clone(), FunctionalAlias::of_peer(id, &peer))));
+                self.peer_profiles.insert(peer.psi.clone(), UserProfile::of_peer(&peer));
             }
             Spec::FunctionalAlias(alias) => drop(self.aliases.insert(alias.id.clone(), alias)),
             Spec::Policy(policy) => {
@@ -124,8 +162,19 @@ fn cross_check(documents: &[Document]) -> Vec<Problem> {
     let known = Known::of(documents.iter().map(|document| &document.spec));
     let mut owners: HashMap<Unique, &Document> = HashMap::new();
     let mut problems = Vec::new();
+    let domain =
+        documents.iter().find_map(|document| document.spec.as_service()).map_or("", |own| &own.domain);
+    let peers = Peers::new(
+        domain,
+        documents.iter().filter_map(|document| document.spec.as_peer().cloned()).collect(),
+    );
     for document in documents {
         let mut faults = known.missing_from(&document.spec);
+        if let Spec::Group(group) = &document.spec
+            && let Some(peer) = peers.of_group(group.id.as_str())
+        {
+            faults.require(false, "spec.id", format!("the peer {} owns this group", peer.psi));
+        }
         let name = ("metadata.name".to_owned(), Unique::Name((&document.spec).into(), document.name.clone()));
         for (field, claim) in [name].into_iter().chain(claims(&document.spec)) {
             if let Some(owner) = owners.insert(claim, document) {

@@ -51,7 +51,7 @@ impl Dialog {
     /// Completes a started dialog from the success response. Later responses change only its target.
     pub fn confirm(&mut self, response: &Response) {
         if self.remote_tag.is_none() {
-            self.remote_tag.clone_from(&response.to.tag);
+            self.remote_tag = response.tag_of("To");
             self.routes = recorded_route(response).rev().collect();
         }
         self.refresh_target(response);

@@ -47,6 +47,7 @@ statuses! {
     INTERVAL_TOO_BRIEF 423 "Interval Too Brief",
     TEMPORARILY_UNAVAILABLE 480 "Temporarily Unavailable",
     DOES_NOT_EXIST 481 "Call/Transaction Does Not Exist",
+    LOOP_DETECTED 482 "Loop Detected",
     BUSY_HERE 486 "Busy Here",
     REQUEST_TERMINATED 487 "Request Terminated",
     NOT_ACCEPTABLE_HERE 488 "Not Acceptable Here",

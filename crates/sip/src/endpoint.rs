@@ -4,10 +4,11 @@ use std::{
     collections::{HashMap, VecDeque},
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
+use ipnet::IpNet;
 use mcdata_tls::{Credentials, Protocol, Trust};
 use parking_lot::RwLock;
 use tokio::{
@@ -21,7 +22,8 @@ use tokio_util::{
 };
 
 use crate::{
-    Flow, FlowId, Incoming, Reply, Status, Transport,
+    Flow, FlowId, Hop, Incoming, Reply, Status, Transport, Trunk,
+    core::Core,
     flow::Link,
     transport::{self, Connection, DatagramSocket, Ends},
 };
@@ -41,34 +43,82 @@ pub struct Config {
     pub stranger_timeout: Option<Duration>,
     /// Whom to expect when connecting over TLS.
     pub trust: Option<Trust>,
+    /// For a [`Trunk`] over TLS: the certificate to show, and the authorities that vouch for its hosts.
+    pub credentials: Option<Credentials>,
+    /// The networks of the SIP core; see [`Flow::is_core`].
+    pub core: Vec<IpNet>,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { advertise: None, max_connections: 100_000, stranger_timeout: None, trust: None }
+        Self {
+            advertise: None,
+            max_connections: 100_000,
+            stranger_timeout: None,
+            trust: None,
+            credentials: None,
+            core: Vec::new(),
+        }
     }
 }
 
+/// Is shown each MESSAGE on a connection before it is parsed, and may give a refusal to answer it with.
+pub type Gate = Box<dyn Fn(&[u8]) -> Option<Arc<Reply>> + Send + Sync>;
+
 pub(crate) struct Shared {
+    pub(crate) gate: OnceLock<Gate>,
     pub(crate) config: Config,
+    pub(crate) core: Arc<Core>,
     pub(crate) connections: RwLock<HashMap<FlowId, Flow>>,
     pub(crate) room: Arc<Semaphore>,
     pub(crate) stop_accepting: CancellationToken,
     pub(crate) stop: CancellationToken,
     pub(crate) tasks: TaskTracker,
     sockets: RwLock<Vec<Arc<DatagramSocket>>>,
+    /// Where connections are accepted.
+    listeners: RwLock<Vec<(Transport, SocketAddr)>>,
     requests: mpsc::Sender<Incoming>,
 }
 
 impl Shared {
     pub(crate) fn hand_over(&self, incoming: Incoming) {
-        let Some(incoming) = incoming.flow.clone().routes().on_request(incoming) else { return };
+        let Some(incoming) = incoming.flow.clone().calls().on_request(incoming) else { return };
         if let Err(refused) = self.requests.try_send(incoming) {
             refused
                 .into_inner()
                 .responder
                 .send(&Reply::new(Status::SERVICE_UNAVAILABLE).header("Retry-After", 1));
         }
+    }
+
+    fn datagram_flow(&self, remote: SocketAddr) -> Option<Flow> {
+        let sockets = self.sockets.read();
+        let best = sockets.iter().filter_map(|socket| Some((socket.affinity(remote)?, socket)));
+        best.max_by_key(|(affinity, _)| *affinity).map(|(_, socket)| socket.flow(remote))
+    }
+
+    /// A flow whose Via and Contact name a port that this end listens on, if it has one for that transport.
+    pub(crate) async fn dial(
+        self: &Arc<Self>,
+        transport: Transport,
+        remote: SocketAddr,
+        trust: Option<&Trust>,
+    ) -> io::Result<Flow> {
+        if transport == Transport::Udp {
+            let flow = self.datagram_flow(remote);
+            return flow.ok_or_else(|| io::Error::other("no UDP port is open that can reach it"));
+        }
+        let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(remote)).await??;
+        let mut ends = Ends::prepare(&stream, transport)?;
+        let suits = |(kind, bound): &&(Transport, SocketAddr)| {
+            *kind == transport && (bound.is_ipv4() == remote.is_ipv4() || bound.ip().is_unspecified())
+        };
+        self.listeners.read().iter().find(suits).into_iter().for_each(|(_, bound)| ends.listens_on(*bound));
+        if transport == Transport::Tcp {
+            return Ok(Connection::start(stream, ends, None, self));
+        }
+        let trust = trust.ok_or_else(|| io::Error::other("TLS needs an authority to trust"))?;
+        Ok(Connection::start_tls(trust.connect(stream, Protocol::Text).await?, ends, None, self))
     }
 }
 
@@ -86,15 +136,23 @@ impl Endpoint {
         let stop = CancellationToken::new();
         let shared = Shared {
             room: Semaphore::new(config.max_connections.min(Semaphore::MAX_PERMITS)).into(),
+            gate: OnceLock::new(),
+            core: Core::new(config.core.clone()),
             config,
             stop_accepting: stop.child_token(),
             connections: RwLock::default(),
             stop: stop.clone(),
             tasks: TaskTracker::new(),
             sockets: RwLock::default(),
+            listeners: RwLock::default(),
             requests,
         };
         (Self { shared: Arc::new(shared), _stop: stop.drop_guard() }, receiver)
+    }
+
+    /// Only the first call counts.
+    pub fn set_gate(&self, gate: Gate) {
+        let _ = self.shared.gate.set(gate);
     }
 
     /// Listens on UDP and TCP, and returns the address. Port 0 picks one that is free on both.
@@ -109,15 +167,18 @@ impl Endpoint {
                 Err(_) if attempts_left > 0 => continue,
                 Err(error) => return Err(error),
             }
+            self.shared.listeners.write().push((Transport::Tcp, bound));
             self.shared.tasks.spawn(transport::accept(listener, None, self.shared.clone()));
             return Ok(bound);
         }
     }
 
-    /// Listens on TLS, and returns the address.
+    /// Listens on TLS, and returns the address. If `credentials` have authorities, callers are asked for a
+    /// certificate, but need not show one.
     pub fn listen_tls(&self, address: SocketAddr, credentials: Credentials) -> io::Result<SocketAddr> {
         let listener = transport::bind_listener(address)?;
         let bound = listener.local_addr()?;
+        self.shared.listeners.write().push((Transport::Tls, bound));
         self.shared.tasks.spawn(transport::accept(listener, Some(credentials), self.shared.clone()));
         Ok(bound)
     }
@@ -133,30 +194,25 @@ impl Endpoint {
                 };
                 Ok(DatagramSocket::start((any, 0).into(), Some(remote), &self.shared)?.flow(remote))
             }
-            Transport::Tcp => {
-                let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(remote)).await??;
-                let ends = Ends::prepare(&stream, transport)?;
-                Ok(Connection::start(stream, ends, None, &self.shared))
-            }
-            Transport::Tls => {
-                let trust = self.shared.config.trust.as_ref();
-                let trust = trust.ok_or_else(|| io::Error::other("TLS needs an authority to trust"))?;
-                let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(remote)).await??;
-                let ends = Ends::prepare(&stream, transport)?;
-                Ok(Connection::start(trust.connect(stream, Protocol::Text).await?, ends, None, &self.shared))
-            }
+            _ => self.shared.dial(transport, remote, self.shared.config.trust.as_ref()).await,
         }
+    }
+
+    /// `hops` are in order of preference.
+    pub fn trunk(&self, hops: Vec<Hop>) -> Trunk {
+        Trunk::start(hops, false, &self.shared)
+    }
+
+    /// Like [`Self::trunk`], but it never leaves the networks of the core.
+    pub fn trunk_to_core(&self, hops: Vec<Hop>) -> Trunk {
+        Trunk::start(hops, true, &self.shared)
     }
 
     /// A connection that is still open, or a UDP flow from a listening socket that can reach the peer.
     pub fn flow(&self, id: FlowId) -> Option<Flow> {
         match id.transport {
             Transport::Tcp | Transport::Tls => self.shared.connections.read().get(&id).cloned(),
-            Transport::Udp => {
-                let sockets = self.shared.sockets.read();
-                let best = sockets.iter().filter_map(|socket| Some((socket.affinity(id.remote)?, socket)));
-                best.max_by_key(|(affinity, _)| *affinity).map(|(_, socket)| socket.flow(id.remote))
-            }
+            Transport::Udp => self.shared.datagram_flow(id.remote),
         }
     }
 
@@ -164,11 +220,12 @@ impl Endpoint {
         self.shared.connections.read().len()
     }
 
-    /// Takes no more connections, and closes `per_second` of those that are open, or as many more as it takes to
+    /// Takes no more connections, and closes `per_second` of those it has taken, or as many more as it takes to
     /// end `within` the time, so that their peers do not all come back at once. One that is in use is passed over.
     pub async fn drain(&self, per_second: u32, within: Duration) {
         self.shared.stop_accepting.cancel();
         let mut open: VecDeque<Flow> = self.shared.connections.read().values().cloned().collect();
+        open.retain(|flow| matches!(&flow.link, Link::Tcp(connection) if connection.accepted));
         let pace = f64::from(per_second).max(open.len() as f64 / within.max(DRAIN_STEP).as_secs_f64());
         let (start, mut closed) = (Instant::now(), 0);
         while !open.is_empty() && start.elapsed() < within {
@@ -176,6 +233,8 @@ impl Endpoint {
             for _ in 0..open.len() {
                 let Some(flow) = open.pop_front_if(|_| closed < due) else { break };
                 match &flow.link {
+                    // Left open for the BYEs that end the calls.
+                    _ if flow.is_core() && !flow.calls().0.lock().dialogs.is_empty() => open.push_back(flow),
                     Link::Tcp(connection) if !connection.close_if_quiet() => open.push_back(flow),
                     _ => closed += 1,
                 }

@@ -1,27 +1,26 @@
 //! A flow: one connection, with or without TLS, or one pair of UDP addresses.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use tokio::{
     sync::watch,
     time::{Instant, sleep_until},
 };
+use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Draft, Method, Response, random_token,
+    Draft, Hop, Method, Response, Transport,
+    core::Core,
+    random_token,
     routes::{Routes, TransactionKey},
     transaction::{Due, Schedule},
     transport::{Connection, DatagramSocket},
+    trunk::Strand,
 };
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, strum::Display, strum::EnumString)]
-#[strum(serialize_all = "UPPERCASE", ascii_case_insensitive)]
-pub enum Transport {
-    Udp,
-    Tcp,
-    Tls,
-}
 
 /// Names a flow. A UDP flow keeps its name across restarts; no two connections ever share one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -50,11 +49,31 @@ pub(crate) enum Link {
 pub struct Flow {
     pub(crate) id: FlowId,
     pub(crate) link: Link,
+    pub(crate) core: Option<Arc<Core>>,
+    pub(crate) strand: Option<Arc<Strand>>,
 }
 
 impl Flow {
     pub fn id(&self) -> FlowId {
         self.id
+    }
+
+    /// Whether the other end is in one of the networks of the SIP core.
+    pub fn is_core(&self) -> bool {
+        self.core.is_some()
+    }
+
+    /// Where it leads, if it is part of a [`Trunk`](crate::Trunk).
+    pub fn hop(&self) -> Option<&Hop> {
+        self.strand.as_ref().map(|strand| &strand.hop)
+    }
+
+    /// The DNS names of the certificate that the other end showed, which has been verified.
+    pub fn certificate_names(&self) -> &[String] {
+        match &self.link {
+            Link::Udp(_) => &[],
+            Link::Tcp(connection) => &connection.certificate_names,
+        }
     }
 
     /// The address that this end gives in Via and Contact.
@@ -90,12 +109,38 @@ impl Flow {
         }
     }
 
-    /// Resolves when a connection has ended. A UDP flow never ends.
+    /// Resolves when a connection has ended. A UDP flow ends only when its trunk gives it up.
     pub async fn closed(&self) {
-        match &self.link {
-            Link::Udp(_) => std::future::pending().await,
-            Link::Tcp(connection) => connection.closed.cancelled().await,
+        match self.end() {
+            Some(end) => end.cancelled().await,
+            None => std::future::pending().await,
         }
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.end().is_some_and(CancellationToken::is_cancelled)
+    }
+
+    fn end(&self) -> Option<&CancellationToken> {
+        match &self.link {
+            Link::Udp(_) => self.strand.as_ref().map(|strand| &strand.lost),
+            Link::Tcp(connection) => Some(&connection.closed),
+        }
+    }
+
+    /// Another flow of the same trunk to the core, on which a call can go on.
+    pub(crate) async fn successor(&self) -> Option<Flow> {
+        self.strand.as_ref().filter(|_| self.is_core())?.trunk()?.flow().await
+    }
+
+    /// The tables with this flow's INVITEs and dialogs.
+    pub(crate) fn calls(&self) -> &Routes {
+        self.core.as_ref().map_or_else(|| self.routes(), |core| &core.calls)
+    }
+
+    /// Who the other end is in those tables. The whole core is one party.
+    pub(crate) fn party(&self) -> SocketAddr {
+        if self.is_core() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { self.id.remote }
     }
 
     pub(crate) fn send(&self, bytes: Bytes, urgent: bool) {
@@ -131,7 +176,7 @@ impl ClientTransaction {
         let (key, (waiter, responses)) = ((branch, draft.method), watch::channel(None));
         flow.routes().0.lock().transactions.insert(key.clone(), waiter);
         // On a connection that is closing, the request could arrive and its answer not, and it would be repeated.
-        if !matches!(&flow.link, Link::Tcp(connection) if connection.closed.is_cancelled()) {
+        if !flow.is_closed() {
             flow.send(bytes.clone(), draft.urgent);
         }
         let schedule = Schedule::new(

@@ -17,7 +17,12 @@ pub fn datagram(bytes: &[u8]) {
     stun::answer(bytes, PEER);
     match Message::parse(Bytes::copy_from_slice(bytes)) {
         Ok(Message::Request(request)) => {
-            drop((request.addresses("Contact"), request.list("Require"), request.expires()));
+            drop((
+                request.addresses("Contact"),
+                request.list("Require"),
+                request.expires(),
+                request.last_hop(),
+            ));
             Dialog::accept(&request, "tag");
         }
         Ok(Message::Response(response)) => drop(response.warnings()),

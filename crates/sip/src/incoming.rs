@@ -51,11 +51,9 @@ struct OpenInvite {
 
 impl OpenInvite {
     fn new(flow: &Flow, request: &Request, tag: &str) -> Self {
-        let (key, events) = (
-            invite_key(flow.id.remote, request),
-            InviteEvents { tag: tag.into(), ..InviteEvents::default() },
-        );
-        flow.routes().0.lock().invites.insert(key.clone(), events.clone());
+        let (key, events) =
+            (invite_key(flow.party(), request), InviteEvents { tag: tag.into(), ..InviteEvents::default() });
+        flow.calls().0.lock().invites.insert(key.clone(), events.clone());
         Self { flow: flow.clone(), key, events }
     }
 
@@ -78,7 +76,7 @@ impl OpenInvite {
 
 impl Drop for OpenInvite {
     fn drop(&mut self) {
-        self.flow.routes().0.lock().invites.remove(&self.key);
+        self.flow.calls().0.lock().invites.remove(&self.key);
     }
 }
 
@@ -173,7 +171,7 @@ fn copied_headers(request: &Request, tag: &str, source: SocketAddr) -> Vec<u8> {
     out
 }
 
-pub(crate) fn copy_header(name: &str, value: &[u8], out: &mut Vec<u8>) {
+fn copy_header(name: &str, value: &[u8], out: &mut Vec<u8>) {
     for piece in [name.as_bytes(), b": ", value, b"\r\n"] {
         out.extend_from_slice(piece);
     }

@@ -43,12 +43,14 @@ impl Flow {
             (dialog.draft(Method::Ack), new_branch())
         } else {
             (
-                Dialog { remote_tag: response.to.tag.clone(), ..dialog.clone() }.draft(Method::Ack),
+                Dialog { remote_tag: response.tag_of("To"), ..dialog.clone() }.draft(Method::Ack),
                 branch.clone(),
             )
         };
         let ack = ack.encode(self.id.transport, self.local_address(), &ack_branch);
         self.routes().remember_ack(&branch, ack.clone(), Instant::now());
+        // Or it would swallow a response that is repeated just after the ACK.
+        drop(transaction);
         self.send(ack, true);
         Ok(response)
     }

@@ -1,6 +1,7 @@
-//! Received requests and responses. A value of these types has every header that RFC 3261 requires.
+//! Received requests and responses. A request has every header that RFC 3261 requires, and a response those
+//! that match it to its transaction.
 
-use std::{borrow::Cow, fmt, ops::Deref, str::FromStr};
+use std::{borrow::Cow, fmt, ops::Deref, str::FromStr, sync::Arc};
 
 use bytes::Bytes;
 use sipx_sip::{
@@ -9,7 +10,7 @@ use sipx_sip::{
     headers,
 };
 
-use crate::{MAX_BODY_BYTES, MAX_HEAD_BYTES, Status, rejection::Rejection};
+use crate::{Hop, MAX_BODY_BYTES, MAX_HEAD_BYTES, Status, rejection::Rejection};
 
 const LIMITS: Limits = Limits {
     max_message_bytes: MAX_HEAD_BYTES + MAX_BODY_BYTES,
@@ -70,9 +71,6 @@ impl Address {
 #[derive(Clone)]
 pub struct Fields {
     headers: sipx_sip::Headers,
-    pub from: Address,
-    pub to: Address,
-    pub call_id: String,
     pub cseq: u32,
     pub cseq_method: Method,
     pub body: Bytes,
@@ -91,9 +89,6 @@ impl Fields {
             return Err(Rejection::malformed("the CSeq method differs from the request method"));
         }
         Ok(Self {
-            from: Address::of(&single::<headers::From>(&headers, "From")?.0),
-            to: Address::of(&single::<headers::To>(&headers, "To")?.0),
-            call_id: text(&single::<sipx_sip::CallId>(&headers, "Call-ID")?.0).into(),
             cseq: cseq.sequence,
             cseq_method: Method::of(&cseq.method),
             branch: text(via.branch().unwrap_or_default()).into(),
@@ -172,18 +167,38 @@ impl Fields {
 pub struct Request {
     pub method: Method,
     pub uri: String,
+    pub from: Address,
+    pub to: Address,
+    pub call_id: String,
     fields: Fields,
 }
 
 #[derive(Clone)]
 pub struct Response {
     pub status: Status,
-    fields: Fields,
+    /// Shared, since a response is cloned on its way out of its transaction.
+    fields: Arc<Fields>,
+}
+
+impl Request {
+    /// Reads a request that is the body of another message. `None` for a response, or what is malformed.
+    pub fn enclosed(bytes: Bytes) -> Option<Self> {
+        if let Ok(Message::Request(request)) = Message::parse(bytes) { Some(*request) } else { None }
+    }
+
+    /// Where the last server that passed it on says that it listens.
+    pub fn last_hop(&self) -> Option<Hop> {
+        let via = self.header("Via")?;
+        let (transport, address) =
+            via.split([';', ',']).next()?.rsplit('/').next()?.trim().split_once([' ', '\t'])?;
+        Hop::at(address.trim(), transport.parse().ok()?).ok()
+    }
 }
 
 impl Response {
-    pub(crate) fn take_branch(&mut self) -> String {
-        std::mem::take(&mut self.fields.branch)
+    /// The tag of the From or the To header. It is read on demand, since the answer to a MESSAGE needs neither.
+    pub fn tag_of(&self, name: &'static str) -> Option<String> {
+        self.addresses(name).into_iter().next()?.tag
     }
 }
 
@@ -218,7 +233,8 @@ impl fmt::Debug for Response {
 
 #[derive(Debug)]
 pub(crate) enum Message {
-    Request(Request),
+    /// Boxed, so that an idle connection's task has no room reserved for one.
+    Request(Box<Request>),
     Response(Response),
 }
 
@@ -234,12 +250,21 @@ impl Message {
                 if fields.header("Expires").is_some() && fields.expires().is_none() {
                     return Err(Rejection::malformed("the Expires header is not a number"));
                 }
-                let uri = text(&request.uri.to_bytes()).into();
-                Ok(Self::Request(Request { method: fields.cseq_method, uri, fields }))
+                Ok(Self::Request(Box::new(Request {
+                    method: fields.cseq_method,
+                    uri: text(&request.uri.to_bytes()).into(),
+                    from: Address::of(&single::<headers::From>(&fields.headers, "From")?.0),
+                    to: Address::of(&single::<headers::To>(&fields.headers, "To")?.0),
+                    call_id: text(&single::<sipx_sip::CallId>(&fields.headers, "Call-ID")?.0).into(),
+                    fields,
+                })))
             }
             sipx_sip::Message::Response(response) => {
                 let (status, body) = (Status(response.status.code()), response.body().clone());
-                Ok(Self::Response(Response { status, fields: Fields::check(response.headers, body, None)? }))
+                Ok(Self::Response(Response {
+                    status,
+                    fields: Fields::check(response.headers, body, None)?.into(),
+                }))
             }
         }
     }
@@ -287,7 +312,7 @@ pub(crate) mod tests {
 
     pub(crate) fn request(text: &str) -> Result<Request, Rejection> {
         match Message::parse(Bytes::copy_from_slice(text.as_bytes()))? {
-            Message::Request(request) => Ok(request),
+            Message::Request(request) => Ok(*request),
             Message::Response(response) => panic!("{response:?}"),
         }
     }

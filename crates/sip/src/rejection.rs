@@ -5,7 +5,10 @@ use std::{borrow::Cow, net::SocketAddr};
 use bytes::Bytes;
 use memchr::memmem;
 
-use crate::{MAX_HEAD_BYTES, Reply, Status, incoming::copy_header, random_token};
+use crate::{MAX_HEAD_BYTES, Reply, Status, random_token};
+
+const COPIED: [(&str, &str); 5] =
+    [("Via", "v"), ("From", "f"), ("To", "t"), ("Call-ID", "i"), ("CSeq", "CSeq")];
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Rejection {
@@ -28,24 +31,28 @@ impl Rejection {
         if frame.starts_with(b"SIP/") || frame.starts_with(b"ACK ") {
             return None;
         }
-        let mut copied = Vec::new();
-        let mut has_via = false;
-        for (name, value) in header_lines(frame) {
-            let is = |long: &str, compact: &str| is_named(name, long, compact);
-            let known = [("Via", "v"), ("From", "f"), ("To", "t"), ("Call-ID", "i"), ("CSeq", "CSeq")];
-            let Some((name, _)) = known.into_iter().find(|(long, compact)| is(long, compact)) else {
-                continue;
-            };
-            has_via |= name == "Via";
-            let mut value: Vec<u8> =
-                value.iter().map(|b| if b.is_ascii_control() { b' ' } else { *b }).collect();
-            if name == "To" && memmem::find(&value, b"tag=").is_none() {
-                value.extend(format!(";tag={}", random_token()).bytes());
-            }
-            copy_header(name, &value, &mut copied);
-        }
-        has_via.then(|| Reply::new(self.status).warning(host, &self.cause).encode(&copied))
+        Some(Reply::new(self.status).warning(host, &self.cause).encode(&copied_headers(frame)?))
     }
+}
+
+/// What a response repeats of a request that has not been parsed. `None` if it has no Via.
+pub(crate) fn copied_headers(frame: &[u8]) -> Option<Vec<u8>> {
+    let (mut copied, mut has_via) = (Vec::with_capacity(512), false);
+    for (name, value) in header_lines(frame) {
+        let Some((name, _)) = COPIED.into_iter().find(|(long, compact)| is_named(name, long, compact)) else {
+            continue;
+        };
+        has_via |= name == "Via";
+        copied.extend_from_slice(name.as_bytes());
+        copied.extend_from_slice(b": ");
+        copied.extend(value.iter().map(|b| if b.is_ascii_control() { b' ' } else { *b }));
+        if name == "To" && memmem::find(value, b"tag=").is_none() {
+            copied.extend_from_slice(b";tag=");
+            copied.extend_from_slice(random_token().as_bytes());
+        }
+        copied.extend_from_slice(b"\r\n");
+    }
+    has_via.then_some(copied)
 }
 
 pub(crate) fn is_named(name: &[u8], long: &str, compact: &str) -> bool {

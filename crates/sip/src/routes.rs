@@ -50,9 +50,9 @@ pub(crate) fn invite_key(peer: SocketAddr, request: &Request) -> InviteKey {
 
 impl Routes {
     /// Returns an ACK that is to be sent again.
-    pub(crate) fn on_response(&self, mut response: Response) -> Option<Bytes> {
+    pub(crate) fn on_response(&self, response: Response) -> Option<Bytes> {
         let tables = self.0.lock();
-        let key = (response.take_branch(), response.cseq_method);
+        let key = (response.branch.clone(), response.cseq_method);
         let Some(waiter) = tables.transactions.get(&key) else {
             return tables
                 .acks
@@ -79,7 +79,7 @@ impl Routes {
 
     /// Returns the request if it is for the application.
     pub(crate) fn on_request(&self, mut incoming: Incoming) -> Option<Incoming> {
-        let (request, peer) = (&incoming.request, incoming.flow.id.remote);
+        let (request, peer) = (&incoming.request, incoming.flow.party());
         if matches!(request.method, Method::Ack | Method::Cancel) {
             let events = self.0.lock().invites.get(&invite_key(peer, request)).cloned();
             match (request.method, events) {

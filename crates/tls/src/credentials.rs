@@ -61,6 +61,8 @@ pub(crate) struct Configs {
     pub(crate) client: Arc<ClientConfig>,
     pub(crate) grpc_client: Arc<ClientConfig>,
     pub(crate) server: Option<Arc<ServerConfig>>,
+    /// Asks for a certificate if there are authorities to check it with, and does without.
+    pub(crate) asking_server: Option<Arc<ServerConfig>>,
     pub(crate) grpc_server: Option<Arc<ServerConfig>>,
     pub(crate) mutual_server: Option<Arc<ServerConfig>>,
 }
@@ -103,16 +105,20 @@ impl Configs {
             config.send_tls13_tickets = 0;
             Ok(Some(Arc::new(config)))
         };
-        let mutual_server = if roots.is_empty() || identity.is_none() {
-            None
+        let (mutual_server, asking_server) = if roots.is_empty() || identity.is_none() {
+            (None, server(WebPkiClientVerifier::no_client_auth(), &[])?)
         } else {
             let callers = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
-            server(callers.build()?, &[HTTP2])?
+            (
+                server(callers.clone().build()?, &[HTTP2])?,
+                server(callers.allow_unauthenticated().build()?, &[])?,
+            )
         };
         Ok(Self {
             server: server(WebPkiClientVerifier::no_client_auth(), &[])?,
             grpc_server: server(WebPkiClientVerifier::no_client_auth(), &[HTTP2])?,
             mutual_server,
+            asking_server,
             client: client.into(),
             grpc_client: grpc_client.into(),
             certificate,

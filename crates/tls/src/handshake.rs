@@ -27,6 +27,23 @@ impl Credentials {
         };
         accept(config, stream).await
     }
+
+    /// Takes a caller that shows no certificate, or one that the authorities vouch for.
+    pub async fn accept_asking(&self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+        let config = self.0.load().asking_server.clone();
+        accept(config, stream).await
+    }
+}
+
+/// The DNS names of the other end's certificate, in lower case. The handshake has verified it.
+pub fn certificate_names(stream: &TlsStream<TcpStream>) -> Vec<String> {
+    let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+    let certificate = shown.and_then(|der| webpki::EndEntityCert::try_from(der).ok());
+    certificate
+        .iter()
+        .flat_map(|certificate| certificate.valid_dns_names())
+        .map(str::to_ascii_lowercase)
+        .collect()
 }
 
 /// A peer that must show a certificate for one name, from one of the authorities of some credentials.

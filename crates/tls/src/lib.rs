@@ -11,7 +11,7 @@ use std::{io, path::PathBuf};
 
 pub use credentials::{Credentials, Pem};
 pub use files::Files;
-pub use handshake::{Protocol, Trust};
+pub use handshake::{Protocol, Trust, certificate_names};
 pub use tokio_rustls::TlsStream;
 
 #[derive(Debug, thiserror::Error)]

@@ -5,6 +5,7 @@
 
 pub mod binary;
 pub mod gre;
+mod hop;
 mod identity;
 pub mod media_type;
 pub mod msrp;
@@ -13,6 +14,7 @@ mod point;
 mod service;
 pub mod xml;
 
+pub use hop::{Hop, InvalidHop, Transport};
 pub use identity::{ClientId, Identity, IdentityError};
 pub use point::Point;
 pub use service::Service;

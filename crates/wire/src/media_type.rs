@@ -9,4 +9,5 @@ pub const PIDF: &str = "application/pidf+xml";
 pub const POC_SETTINGS: &str = "application/poc-settings+xml";
 pub const FILTER: &str = "application/simple-filter+xml";
 pub const MIKEY: &str = "application/mikey";
+pub const SIP: &str = "message/sip";
 pub const SDP: &str = "application/sdp";

@@ -72,7 +72,8 @@ impl Body {
         if let [only] = self.0.as_slice() {
             return (only.media_type.clone(), only.content.clone());
         }
-        let mut out = Vec::new();
+        let room = |part: &Part| part.content.len() + part.media_type.len() + 2 * boundary.len() + 64;
+        let mut out = Vec::with_capacity(self.0.iter().map(room).sum());
         for part in &self.0 {
             part.write(boundary, &mut out);
         }

@@ -51,6 +51,29 @@ spec:
                 description: How long a message that is sent again is recognised.
                 pattern: ^ *[0-9]
                 type: string
+              groupManagement:
+                description: >-
+                  A group management server (TS 24.481), which has the documents of groups that
+                  are no resource here.
+                properties:
+                  groups:
+                    description: The groups to ask it for.
+                    items:
+                      description: An identity in which each `*` stands for any text.
+                      type: string
+                    minItems: 1
+                    type: array
+                  maxAge:
+                    description: An older copy is revalidated when it is next used.
+                    pattern: ^ *[0-9]
+                    type: string
+                  root:
+                    description: The XCAP root URI.
+                    type: string
+                required:
+                - root
+                - groups
+                type: object
               historyRetention:
                 pattern: ^ *[0-9]
                 type: string
@@ -1045,6 +1068,158 @@ spec:
                 type: array
             required:
             - rules
+            type: object
+          status:
+            description: Written by the policy service.
+            properties:
+              conditions:
+                description: "Accepted: this generation is in force. ResolvedRefs: the groups and aliases that it names exist."
+                items:
+                  properties:
+                    lastTransitionTime:
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      enum:
+                      - "True"
+                      - "False"
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - type
+                  - status
+                  - reason
+                  - message
+                  - observedGeneration
+                  - lastTransitionTime
+                  type: object
+                type: array
+              lastGood:
+                description: While the spec is not accepted, the earlier one that stays in force.
+                properties:
+                  generation:
+                    type: integer
+                  spec:
+                    description: As JSON.
+                    type: string
+                required:
+                - generation
+                - spec
+                type: object
+            type: object
+        required:
+        - spec
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: peers.mcdata.dev
+spec:
+  group: mcdata.dev
+  names:
+    categories:
+    - mcdata
+    kind: Peer
+    plural: peers
+    singular: peer
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.psi
+      name: PSI
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].status
+      name: Accepted
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="ResolvedRefs")].status
+      name: Resolved
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].message
+      name: Problem
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: Another MCData server, and what it owns.
+        properties:
+          spec:
+            description: Another MCData server, and what it owns.
+            properties:
+              addresses:
+                description: SIP URIs, in order of preference.
+                items:
+                  type: string
+                maxItems: 8
+                minItems: 1
+                type: array
+              aliasResolution:
+                description: What happens to a request that is addressed to an alias.
+                enum:
+                - Redirect
+                - Hunt
+                type: string
+              aliases:
+                items:
+                  minLength: 1
+                  type: string
+                maxItems: 4096
+                type: array
+              certificateName:
+                description: >-
+                  When given, its requests must come over TLS, with a certificate for this DNS
+                  name.
+                type: string
+              groups:
+                items:
+                  description: An identity in which each `*` stands for any text.
+                  type: string
+                type: array
+              networks:
+                description: When not empty, its requests must come from one of these.
+                items:
+                  description: A network in CIDR form, or one address.
+                  type: string
+                type: array
+              psi:
+                description: Its public service identity, which its requests assert.
+                minLength: 1
+                type: string
+              rights:
+                description: The most that its users may do here, whatever it has allowed them.
+                items:
+                  enum:
+                  - Transmit
+                  - IpConnectivity
+                  - Emergency
+                  - ImminentPeril
+                  - EmergencyAlert
+                  - ReadHistory
+                  - TakeOverAlias
+                  - CancelEmergency
+                  type: string
+                type: array
+              users:
+                items:
+                  description: An identity in which each `*` stands for any text.
+                  type: string
+                type: array
+            required:
+            - psi
+            - addresses
             type: object
           status:
             description: Written by the policy service.

@@ -1,4 +1,4 @@
-# Values for the Kafka of strimzi.yaml and a Redis behind Sentinel, in the release's namespace.
+# Values for the Kafka of strimzi.yaml and a Redis with two replicas behind Sentinel, in the release's namespace.
 # Put in your own image, identity server, Redis and networks.
 image:
   repository: registry.example/mcdata
@@ -26,6 +26,7 @@ redis:
   passwordSecret: {name: redis, key: password}
   sentinel:
     primary: mcdata
+    replicas: 1
     passwordSecret: {name: redis, key: sentinel-password}
   tls:
     caSecret: {name: redis-ca}

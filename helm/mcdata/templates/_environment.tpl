@@ -47,6 +47,11 @@ MCDATA_JWKS: {{ toJson .Values.tokens.jwksSecret }}
 MCDATA_JWKS: {name: {{ include "mcdata.name" . }}-evaluation, key: jwks.json}
 {{- end }}
 {{- end }}
+{{- if eq .service "policy" }}
+{{- range $name, $secret := dict "TOKEN" .Values.groupManagement.tokenSecret "CA" .Values.groupManagement.caSecret }}{{ if $secret.name }}
+MCDATA_XCAP_{{ $name }}: {{ toJson $secret }}
+{{- end }}{{ end }}
+{{- end }}
 {{- $shown := "" }}
 {{- if and .Values.tls.clients.enabled (has .service (list "ingress" "media")) }}
 {{- $shown = .Values.tls.clients.secret | default (printf "%s-tls-clients" (include "mcdata.name" .)) }}
@@ -55,6 +60,9 @@ MCDATA_JWKS: {name: {{ include "mcdata.name" . }}-evaluation, key: jwks.json}
 {{- with $shown }}
 MCDATA_TLS_CERT: {name: {{ quote . }}, key: tls.crt}
 MCDATA_TLS_KEY: {name: {{ quote . }}, key: tls.key}
+{{- end }}
+{{- if and (eq .service "ingress") .Values.tls.peers.caSecret.name }}
+MCDATA_PEER_CA: {{ toJson .Values.tls.peers.caSecret }}
 {{- end }}
 {{- if .Values.tls.internal.enabled }}
 {{- $internal := .Values.tls.internal.secret | default (printf "%s-tls-internal" (include "mcdata.name" .)) }}
@@ -114,6 +122,7 @@ MCDATA_REDIS_USERNAME: {{ quote .Values.redis.username }}
 {{- end }}
 {{- if eq .Values.redis.mode "sentinel" }}
 MCDATA_REDIS_SENTINEL: {{ quote .Values.redis.sentinel.primary }}
+MCDATA_REDIS_REPLICAS: {{ int .Values.redis.sentinel.replicas | quote }}
 {{- else if eq .Values.redis.mode "cluster" }}
 MCDATA_REDIS_CLUSTER: "true"
 {{- end }}
@@ -131,6 +140,8 @@ MCDATA_TOKEN_AUDIENCE: {{ quote .Values.tokens.audience }}
 {{- else if eq .service "ingress" }}
 MCDATA_SIP: "{{ $any }}:5060"
 MCDATA_SIP_ADVERTISE: {{ .Values.sip.advertise | default (printf "%s:5060" (printf $host $outside)) | quote }}
+MCDATA_TRUSTED_PEER: {{ join "," .Values.sip.core.networks | quote }}
+MCDATA_SIP_CORE: {{ join "," .Values.sip.core.addresses | quote }}
 MCDATA_API: "{{ $any }}:50051"
 {{- if .Values.tls.clients.enabled }}
 MCDATA_SIPS: "{{ $any }}:5061"

@@ -1,5 +1,5 @@
 # Only policy speaks to the API server, and only about this namespace's resources.
-{{- $kinds := list "serviceconfigs" "userprofiles" "groups" "functionalaliases" "policies" }}
+{{- $kinds := list "serviceconfigs" "userprofiles" "groups" "functionalaliases" "policies" "peers" }}
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata: {{- include "mcdata.metadata" (list . "policy") | nindent 2 }}

@@ -42,7 +42,8 @@ pub fn run(
         join!(
             rpc::serve(listener, routes, &stop),
             controller.run(),
-            stop.run_until_cancelled(server.follow_controller())
+            stop.run_until_cancelled(server.follow_controller()),
+            stop.run_until_cancelled(server.clone().follow_peers()),
         );
     }
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use mcdata_platform::{Outage, keys};
 use mcdata_proto::{
-    Timestamp,
+    PEER, Timestamp,
     internal::{Envelope, Letter, Recipient, Reports, letter::Content},
 };
 use mcdata_wire::binary::{self, Application, Notification};
@@ -34,8 +34,9 @@ impl Disposition {
             .filter(|binding| binding.takes_sds())
             .map(|binding| binding.client.clone())
             .collect();
-        if clients.is_empty() {
-            clients.push(original.sender_client.clone());
+        // What came from a peer is answered through it, even if the sender is one of ours.
+        if clients.is_empty() || original.sender_client == PEER {
+            clients = vec![original.sender_client.clone()];
         }
         let letter = Letter {
             id: Letter::id_from([original.id.as_bytes(), report.name.as_bytes()]),

@@ -4,7 +4,7 @@ use mcdata_platform::keys;
 use mcdata_proto::{
     Timestamp,
     api::{Denial, Refusal},
-    internal::{Letter, PendingReport, Reported, Summary},
+    internal::{Failure, FailureReason, Letter, PendingReport, Reported, Summary},
 };
 use mcdata_wire::binary::{self, Notification, Signalling};
 
@@ -34,6 +34,12 @@ impl Disposition {
             return Ok(());
         }
         if notification.disposition == binary::Disposition::Undelivered {
+            // The user's own server has done the re-delivering, and has given up.
+            if notifier.is_remote() {
+                let failure =
+                    Failure { client: notifier.client, reason: FailureReason::Undelivered.into(), at: now.0 };
+                return Ok(self.record_failure(&letter, &notifier.user, failure, 1, trace).await?);
+            }
             return Ok(self.plan_redelivery(&letter, &notifier, now).await?);
         }
         let name = format!("{} {}", notifier.user, notification.disposition as u8);

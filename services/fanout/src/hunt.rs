@@ -85,7 +85,7 @@ impl Fanout {
         // Letters that queued behind a silence do not each sit through one of their own.
         if self
             .hunt_silences
-            .get(&binding.attachment)
+            .get(&(user.to_owned(), binding.attachment))
             .is_some_and(|ended| ended.0 > parcel.letter.accepted_at)
         {
             return false;
@@ -100,7 +100,7 @@ impl Fanout {
         };
         let handovers = self.ingress.deliver(run, std::slice::from_ref(&parcel.letter)).await;
         if handovers == [Handover::Unspecified] {
-            self.hunt_silences.insert(binding.attachment, Timestamp::now());
+            self.hunt_silences.insert((user.into(), binding.attachment), Timestamp::now());
         }
         handovers == [Handover::Delivered]
     }

@@ -1,10 +1,10 @@
 //! From a record on the bus to a job for each client. A record is finished only when all its jobs are.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, future::MaybeDone, join};
 use mcdata_platform::{
-    Turn, Turnstile,
+    Pace, Turn, Turnstile,
     bus::{Consumer, Record, Topic},
     persist,
     telemetry::Span,
@@ -14,7 +14,7 @@ use mcdata_proto::{
     internal::{Claim, Envelope, Recipient},
 };
 use prost::Message;
-use tokio::sync::OnceCell;
+use tokio::{sync::OnceCell, time::Instant};
 
 use crate::{
     Fanout,
@@ -41,9 +41,14 @@ enum Route {
 }
 
 impl Fanout {
-    pub(crate) async fn take_in(self: Arc<Self>, mut consumer: Consumer) {
-        let order = Order::default();
-        while let Some(record) = consumer.records.recv().await {
+    /// Under a steady load it takes records only every `interval`, so that they share their trips to the store.
+    pub(crate) async fn take_in(self: Arc<Self>, mut consumer: Consumer, interval: Duration) {
+        let (order, mut pace) = (Order::default(), Pace::new(interval, Instant::now()));
+        loop {
+            if consumer.records.is_empty() {
+                pace.wait(|| consumer.records.len()).await;
+            }
+            let Some(record) = consumer.records.recv().await else { return };
             let Ok(Envelope { letter: Some(mut letter), recipients, hunt, acceptance }) =
                 Envelope::decode(record.payload.clone())
             else {
@@ -62,7 +67,9 @@ impl Fanout {
                 if letter.traceparent.is_empty() { &record.traceparent } else { &letter.traceparent };
             let span = Span::start("fanout.deliver", parent);
             letter.traceparent = span.traceparent().into();
-            let parcel = Arc::new(Parcel { letter: Arc::new(letter), span, stored: OnceCell::new() });
+            let is_for_one = matches!(&recipients[..], [only] if only.clients.len() == 1 && !only.holds);
+            let parcel =
+                Arc::new(Parcel { letter: Arc::new(letter), span, is_for_one, stored: OnceCell::new() });
             let fanout = self.clone();
             tokio::spawn(async move {
                 if fanout.process(parcel, recipients, claim, route).await {

@@ -15,6 +15,8 @@ use crate::lanes::Place;
 pub(crate) struct Parcel {
     pub(crate) letter: Arc<Letter>,
     pub(crate) span: Span,
+    /// No mailbox but one client's can ever refer to it.
+    pub(crate) is_for_one: bool,
     /// Set once the letter is in the store, for mailboxes to refer to.
     pub(crate) stored: OnceCell<()>,
 }

@@ -114,6 +114,7 @@ impl Fanout {
             if let Some(turn) = jobs.first().and_then(turn_to_wait_for) {
                 turn.wait().await;
             }
+            let waited = jobs.first().map_or(Duration::ZERO, |job| job.queued_at.elapsed());
             let holds = jobs.iter().any(|job| job.holds);
             let way = persist("look a client up", || self.find_way(&key, holds)).await;
             let now = Timestamp::now();
@@ -122,7 +123,7 @@ impl Fanout {
             let is_fresh = jobs.iter().all(|job| job.letter().expires_at > now.0);
             let (client, left, delay) = match way {
                 Way::Direct(binding) if keeps_up && is_fresh => {
-                    let (left, delay) = self.offer(&key, *binding, jobs).await;
+                    let (left, delay) = self.offer(&key, *binding, jobs, waited).await;
                     (key.client.as_str(), left, delay)
                 }
                 Way::Direct(_) | Way::Mailbox => (key.client.as_str(), jobs, Duration::ZERO),
@@ -157,6 +158,7 @@ impl Fanout {
         key: &LaneKey,
         binding: Binding,
         jobs: Vec<Job>,
+        waited: Duration,
     ) -> (Vec<Job>, Duration) {
         let letters: Vec<_> = jobs.iter().map(|job| job.parcel.letter.clone()).collect();
         let run = Run {
@@ -164,6 +166,10 @@ impl Fanout {
             binding: Some(binding),
             patience_ms: PATIENCE.as_millis() as u64,
             traceparent: jobs.first().map_or("", |job| job.parcel.span.traceparent()).into(),
+            unhindered_since: letters
+                .first()
+                .filter(|_| !key.rank.is_urgent())
+                .map_or(0, |letter| (Timestamp(letter.accepted_at) + waited).0),
             ..Run::default()
         };
         let handovers = self.ingress.deliver(run, &letters).await;
@@ -173,6 +179,7 @@ impl Fanout {
             match handover {
                 Handover::Delivered => {
                     self.ledger.delivered(job.letter(), &key.user, &job.parcel.span);
+                    self.confirm_for_peer(job.letter()).await;
                     job.finish();
                 }
                 Handover::Refused => self.fail(job, &key.user, &key.client, FailureReason::Refused),

@@ -35,6 +35,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// The most letters that are offered to one client in one call.
 const MAX_RUN: usize = 128;
 const MAX_RUN_BYTES: usize = 1 << 20;
+const INTAKE_INTERVAL: Duration = Duration::from_millis(3);
 const MAX_REMEMBERED_SILENCES: usize = 4096;
 
 pub struct Config {
@@ -51,8 +52,8 @@ struct Fanout {
     ingress: IngressPool,
     ledger: ledger::Ledger,
     lanes: lanes::Lanes,
-    /// By attachment: when a hunt last gave up waiting for the client.
-    hunt_silences: Cache<u64, Timestamp>,
+    /// By user and attachment: when a hunt last gave up waiting for the client.
+    hunt_silences: Cache<(String, u64), Timestamp>,
     mailbox_timers: Timers,
     affiliation_timers: Timers,
 }
@@ -87,7 +88,9 @@ pub fn run(
     });
     let backlog = backlog::Backlog::new(platform);
     Ok(async move {
-        let intakes = consumers.map(|consumer| tokio::spawn(fanout.clone().take_in(consumer)));
+        let [urgent, ordinary] = consumers;
+        let intakes = [(urgent, Duration::ZERO), (ordinary, INTAKE_INTERVAL)]
+            .map(|(consumer, interval)| tokio::spawn(fanout.clone().take_in(consumer, interval)));
         join!(
             rpc::serve(listener, Routes::new(FanoutServiceServer::from_arc(fanout.clone())), &stop),
             fanout.mailbox_timers.run(&stop, |name| fanout.clone().drain(name)),

@@ -7,7 +7,7 @@ use mcdata_platform::{
     Outage,
     keys::{self, client_name, split_client_name},
     persist,
-    store::{Pushed, StoreError},
+    store::{Change, Pushed, StoreError},
     telemetry::Span,
 };
 use mcdata_proto::{
@@ -54,6 +54,11 @@ impl Fanout {
         let outcomes = persist("put letters in a mailbox", push).await;
         for (job, outcome) in jobs.into_iter().zip(outcomes) {
             if outcome == Pushed::Full {
+                if job.parcel.is_for_one {
+                    let key = keys::fanout::waiting_letter(job.letter().delivery_id());
+                    // If this fails, the letter expires later.
+                    let _ = self.store.update(&key, |_| (Change::Delete, ())).await;
+                }
                 self.fail(job, user, client, FailureReason::MailboxFull);
             } else {
                 self.ledger.parked(job.letter(), user, &job.parcel.span);
@@ -119,10 +124,10 @@ impl Fanout {
         let now = Timestamp::now();
         let Some(retry_at) = next_attempt(&front, now) else { return Ok(None) };
         let bindings = self.store.read(&keys::ingress::bindings(user)).await?;
-        let takers: Vec<_> = bindings
-            .live(now)
-            .filter(|binding| if client.is_empty() { binding.takes_sds() } else { binding.client == client })
-            .collect();
+        let takers: Vec<_> = match client {
+            "" => bindings.live(now).filter(|binding| binding.takes_sds()).collect(),
+            _ => bindings.of_client(client, now).into_iter().collect(),
+        };
 
         let (expired, current): (Vec<_>, Vec<_>) =
             front.into_iter().map(|(_, entry)| entry).partition(|entry| entry.expires_at <= now.0);
@@ -183,6 +188,9 @@ impl Fanout {
                 .filter(move |(_, handover)| **handover == wanted)
                 .map(|(item, _)| item)
         };
+        for item in with(Handover::Delivered).collect::<Vec<_>>() {
+            self.confirm_for_peer(&item.letter).await;
+        }
         self.remove(user, &binding.client, with(Handover::Delivered).collect()).await?;
         with(Handover::Delivered).for_each(|item| self.ledger.delivered(&item.letter, user, &item.span));
         self.give_up(user, &binding.client, with(Handover::Refused).collect(), FailureReason::Refused)

@@ -1,10 +1,13 @@
 //! The gRPC face of the fanout service.
 
 use mcdata_platform::{keys, telemetry::Span};
-use mcdata_proto::internal::{fanout_service_server::FanoutService, *};
+use mcdata_proto::internal::{affiliate_request::Mode, fanout_service_server::FanoutService, *};
 use tonic::{Request, Response, Status};
 
-use crate::{Fanout, affiliation::Wish};
+use crate::{
+    Fanout,
+    affiliation::{Wish, has},
+};
 
 #[tonic::async_trait]
 impl FanoutService for Fanout {
@@ -12,12 +15,22 @@ impl FanoutService for Fanout {
         &self,
         request: Request<AffiliateRequest>,
     ) -> Result<Response<AffiliateResponse>, Status> {
-        let AffiliateRequest { caller, groups, publication, traceparent } = request.into_inner();
+        let AffiliateRequest { caller, groups, publication, traceparent, .. } = request.get_ref().clone();
         let caller = caller.ok_or_else(|| Status::invalid_argument("no caller"))?;
         let span = Span::start("fanout.affiliate", &traceparent);
-        let wish = Wish::Replace { client: &caller.client, groups: &groups, publication: &publication };
+        let client = &caller.client;
+        let wish = match (request.get_ref().mode(), &groups[..]) {
+            (Mode::Unspecified, _) => Wish::Replace { client, groups: &groups, publication: &publication },
+            (Mode::Add, [group]) => Wish::Add { client, group },
+            (Mode::Drop, _) => Wish::Drop(&groups),
+            (Mode::Add, _) => return Err(Status::invalid_argument("one group is added at a time")),
+        };
         self.reaffiliate(&caller.user, wish, span.traceparent()).await?;
-        Ok(Response::new(AffiliateResponse {}))
+        let mut refused = false;
+        if let Wish::Add { group, .. } = wish {
+            refused = !has(&self.store.read(&keys::fanout::affiliations(&caller.user)).await?, group, client);
+        }
+        Ok(Response::new(AffiliateResponse { refused }))
     }
 
     async fn follow_bindings(

@@ -112,9 +112,9 @@ impl Ingress {
         let ingress = self.clone();
         self.sip.track(async move {
             if let Ok(Some(Kind::Invitation(invitation))) = timeout(FIRST_SIGNAL_TIMEOUT, line.next()).await {
-                match invitation.binding.as_ref().and_then(Binding::sip) {
-                    Some(_) => ingress.invite_by_sip(invitation, line).await,
-                    None => ingress.invite_by_api(invitation, line).await,
+                match invitation.binding.as_ref().is_some_and(Binding::speaks_sip) {
+                    true => ingress.invite_by_sip(invitation, line).await,
+                    false => ingress.invite_by_api(invitation, line).await,
                 }
             }
         });

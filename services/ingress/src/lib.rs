@@ -17,7 +17,7 @@ pub use admission::Limits;
 use arc_swap::ArcSwapOption;
 use futures::join;
 use mcdata_platform::{
-    Outage, Platform,
+    Platform,
     bus::Bus,
     keys,
     rpc::{self, Address, Channel, Disposition, IngressPool, Policy},
@@ -30,15 +30,19 @@ use mcdata_proto::internal::{
 };
 use mcdata_tls::Credentials;
 use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
-
-const MAX_COUNTED_USERS: usize = 100_000;
+use tonic::{Status, service::Routes};
 
 pub struct Config {
     pub sip: Vec<SocketAddr>,
     /// SIP over TLS.
     pub sips: Vec<(SocketAddr, Credentials)>,
     pub sip_advertise: Option<SocketAddr>,
+    /// For connections to other SIP servers: the certificate to show, and the authorities to believe.
+    pub server_tls: Option<Credentials>,
+    /// The networks of the SIP core.
+    pub trusted_peers: Vec<ipnet::IpNet>,
+    /// Where requests for clients behind the core go, in order of preference.
+    pub cores: Vec<mcdata_sip::Hop>,
     /// The public gRPC API.
     pub api: rpc::Listener,
     /// For each door.
@@ -64,7 +68,7 @@ pub struct Config {
 struct Ingress {
     address: String,
     /// The server's domain and PSI, once policy has told them.
-    identity: Arc<ArcSwapOption<DescribeResponse>>,
+    identity: ArcSwapOption<DescribeResponse>,
     admission: admission::Admission,
     store: Store,
     bus: Bus,
@@ -72,7 +76,7 @@ struct Ingress {
     fanout: FanoutServiceClient<Channel>,
     alias: AliasServiceClient<Channel>,
     disposition: Disposition,
-    peers: IngressPool,
+    siblings: IngressPool,
     media: legs::MediaPool,
     stop: CancellationToken,
     user_timers: Timers,
@@ -96,8 +100,11 @@ pub fn run(
             max_connections: config.max_connections,
             stranger_timeout: Some(config.log_on_timeout),
             trust: None,
+            credentials: config.server_tls,
+            core: config.trusted_peers,
         },
         config.session_timers,
+        config.cores,
     );
     let plain = config.sip.iter().map(|address| door.listen(*address, None));
     let secure = config.sips.iter().map(|(address, tls)| door.listen(*address, Some(tls.clone())));
@@ -105,7 +112,7 @@ pub fn run(
     let stop = CancellationToken::new();
     let ingress = Arc::new(Ingress {
         address: config.advertise,
-        identity: Arc::default(),
+        identity: ArcSwapOption::empty(),
         admission: admission::Admission::new(config.limits),
         store: platform.store.clone(),
         bus: platform.bus.clone(),
@@ -113,7 +120,7 @@ pub fn run(
         fanout: FanoutServiceClient::new(config.fanout.channel()),
         alias: AliasServiceClient::new(config.alias.channel()),
         disposition: Disposition::new(&config.disposition),
-        peers: IngressPool::new(&config.ingress),
+        siblings: IngressPool::new(&config.ingress),
         media: legs::MediaPool::new(&config.media),
         stop: stop.clone(),
         user_timers: Timers::new(&platform.store, keys::ingress::USER_TIMERS),
@@ -122,13 +129,10 @@ pub fn run(
         api: api::Door::new(&config.disposition, &platform.health, config.api.is_plain()),
         metrics: metrics::IngressMetrics::new(&platform.metrics),
     });
-    let (policy, identity) = (ingress.policy.clone(), ingress.identity.clone());
+    let described = Arc::downgrade(&ingress);
     platform.health.watch("policy", move || {
-        let (mut policy, identity) = (policy.client(), identity.clone());
-        async move {
-            identity.store(Some(Arc::new(policy.describe(DescribeRequest {}).await?.into_inner())));
-            Ok::<_, Outage>(())
-        }
+        let ingress = described.upgrade();
+        async move { ingress.ok_or_else(|| Status::unavailable("stopped"))?.describe().await }
     });
     let server = IngressServiceServer::new(service::Service(ingress.clone()))
         .max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
@@ -159,11 +163,18 @@ pub fn run(
 }
 
 impl Ingress {
+    async fn describe(&self) -> Result<(), Status> {
+        let identity = self.policy.client().describe(DescribeRequest {}).await?.into_inner();
+        self.sip.follow_peers(&identity.peers).map_err(|error| Status::internal(error.to_string()))?;
+        self.identity.store(Some(Arc::new(identity)));
+        Ok(())
+    }
+
     /// Each user who is logged on has a timer.
     async fn count_users(&self) {
         loop {
-            if let Ok(users) = self.store.timer_names(&keys::ingress::USER_TIMERS, MAX_COUNTED_USERS).await {
-                self.metrics.clients.set(users.len() as i64);
+            if let Ok(users) = self.store.timer_count(&keys::ingress::USER_TIMERS).await {
+                self.metrics.clients.set(users as i64);
             }
             tokio::time::sleep(Duration::from_secs(5)).await;
         }

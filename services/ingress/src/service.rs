@@ -44,6 +44,21 @@ impl IngressService for Service {
         Ok(response)
     }
 
+    async fn publish(&self, request: Request<PublishRequest>) -> Result<Response<PublishResponse>, Status> {
+        self.0.publish_to_peer(request.into_inner()).await.map(Response::new)
+    }
+
+    type WatchAliasStream = Answers<WatchAliasResponse>;
+
+    async fn watch_alias(
+        &self,
+        request: Request<WatchAliasRequest>,
+    ) -> Result<Response<Self::WatchAliasStream>, Status> {
+        let alias =
+            request.into_inner().alias.parse().map_err(|_| Status::invalid_argument("no identity"))?;
+        self.0.clone().watch_peers_alias(alias).await.map(Response::new)
+    }
+
     async fn announce(
         &self,
         request: Request<AnnounceRequest>,

@@ -9,7 +9,10 @@ use mcdata_proto::{
     internal::{Action, Caller, Indicators, event, verdict::Outcome},
 };
 
-use crate::{Ingress, admission::Pass};
+use crate::{
+    Ingress,
+    admission::{Pass, Stage},
+};
 
 /// What policy made of what the sender asked for.
 #[derive(Default)]
@@ -38,13 +41,34 @@ impl Ingress {
         pass: &Pass,
         span: &Span,
     ) -> Result<Accepted, Denial> {
-        proposal.sign(&caller, span.traceparent())?;
-        let grant = match self
-            .policy
-            .decide_as(pass.is_urgent(), proposal.facts.clone())
-            .await
-            .map_err(Outage::from)?
-        {
+        let outcome = self.decide(&caller, &mut proposal, pass, span).await?;
+        self.carry_out(outcome, caller, proposal, turn, pass, span).await
+    }
+
+    pub(crate) async fn decide(
+        &self,
+        caller: &Caller,
+        proposal: &mut Proposal,
+        pass: &Pass,
+        span: &Span,
+    ) -> Result<Outcome, Denial> {
+        proposal.sign(caller, span.traceparent())?;
+        match self.policy.decide_as(pass.is_urgent(), proposal.facts.clone()).await.map_err(Outage::from)? {
+            Outcome::Denial(denial) => Err(denial),
+            outcome => Ok(outcome),
+        }
+    }
+
+    pub(crate) async fn carry_out<K: Hash + Eq>(
+        &self,
+        outcome: Outcome,
+        caller: Caller,
+        proposal: Proposal,
+        turn: Turn<K>,
+        pass: &Pass,
+        span: &Span,
+    ) -> Result<Accepted, Denial> {
+        let grant = match outcome {
             Outcome::Grant(grant) => grant,
             Outcome::Denial(denial) => return Err(denial),
             Outcome::Redirect(holder) => return Ok(Accepted::Redirected(holder)),
@@ -52,6 +76,7 @@ impl Ingress {
         // The right may be newer than the log-on, or this process may be.
         let claimed = proposal.facts.indicators.unwrap_or_default();
         if !pass.is_urgent()
+            && !caller.is_remote()
             && grant.indicators.is_some_and(|granted| {
                 (claimed.emergency() && granted.emergency())
                     || (claimed.imminent_peril() && granted.imminent_peril())
@@ -63,10 +88,10 @@ impl Ingress {
         turn.wait().await;
         match proposal.facts.action() {
             Action::Location => Ok(Accepted::Noted),
-            Action::Report => {
-                let report = proposal.into_report(grant);
-                self.disposition
-                    .record(event::Kind::Reported(report), span.traceparent())
+            Action::Report if !proposal.facts.relayed => {
+                let report = event::Kind::Reported(proposal.into_report(grant));
+                // Boxed, or every request's task would be larger by this.
+                Box::pin(self.disposition.record(report, span.traceparent()))
                     .await
                     .map_err(Outage::from)??;
                 Ok(Accepted::ForDelivery(Applied::default()))
@@ -81,6 +106,9 @@ impl Ingress {
                 let publication = self.bus.post(&envelope, span.traceparent());
                 drop(turn);
                 publication.await?;
+                if !pass.is_urgent() {
+                    self.admission.observe(Stage::Acceptance, pass.given_at.elapsed());
+                }
                 if let Some(letter) = &envelope.letter {
                     self.metrics
                         .accepted
@@ -93,7 +121,16 @@ impl Ingress {
                         "accepted"
                     );
                 }
-                Ok(if action.has_content() { Accepted::ForDelivery(applied) } else { Accepted::Noted })
+                if let (Some(letter), [target]) = (&envelope.letter, &envelope.recipients[..])
+                    && letter.for_peer
+                {
+                    Box::pin(self.await_peers_answer(letter, &target.user)).await?;
+                }
+                Ok(if action.has_content() || action == Action::Report {
+                    Accepted::ForDelivery(applied)
+                } else {
+                    Accepted::Noted
+                })
             }
         }
     }

@@ -10,11 +10,14 @@ use mcdata_proto::{
     internal::{Action, InBand, InBandResult, signal::Kind},
 };
 use mcdata_wire::{
-    media_type,
+    Identity, media_type,
     msrp::{SENDER, SENDER_ALIAS},
     multipart::{Body, Part},
 };
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{
+    sync::{SetOnce, mpsc},
+    time::timeout,
+};
 
 const IN_BAND_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -27,6 +30,8 @@ pub(crate) enum Arrival {
 pub(crate) struct Whole {
     /// Short data or a report.
     pub(crate) proposal: Proposal,
+    /// Whom an MSRP header says that it is from.
+    pub(crate) named_sender: String,
     /// The MSRP message that held all of it, with its ID.
     pub(crate) as_sent: Option<(String, Bytes)>,
     pub(crate) reply: Reply,
@@ -76,6 +81,7 @@ impl Inlet {
     /// Answers by itself what cannot be understood. `None` once the client's connection has gone.
     pub(crate) async fn next(&mut self) -> Option<Arrival> {
         loop {
+            let mut named_sender = String::new();
             let (outcome, as_sent, reply) = match self {
                 Self::InBand { signals, arrivals } => {
                     let InBand { number, signalling, payload, sender_alias, .. } = arrivals.recv().await?;
@@ -91,20 +97,25 @@ impl Inlet {
                 }
                 Self::Msrp { receiver, half } => match receiver.next().await? {
                     Event::Message(Message { id, content_type, body, responder }) => {
-                        let alias = responder
-                            .header(SENDER_ALIAS)
-                            .and_then(|alias| alias.parse::<mcdata_wire::Identity>().ok());
+                        let [sender, alias] = [SENDER, SENDER_ALIAS].map(|name| {
+                            let identity =
+                                responder.header(name).and_then(|value| value.parse::<Identity>().ok());
+                            identity.map(String::from).unwrap_or_default()
+                        });
+                        named_sender = sender;
                         let is_all =
                             half.is_none() && content_type.to_ascii_lowercase().starts_with("multipart/");
                         let proposal = join_halves(half, &content_type, &body)
-                            .map(|whole| Some(whole?.under_alias(alias.map(Into::into).unwrap_or_default())));
+                            .map(|whole| Some(whole?.under_alias(alias)));
                         (proposal, is_all.then_some((id, body)), Reply::Msrp(responder))
                     }
                     partial => return Some(Arrival::Partial(partial)),
                 },
             };
             match outcome {
-                Ok(Some(proposal)) => return Some(Arrival::Whole(Whole { proposal, as_sent, reply }.into())),
+                Ok(Some(proposal)) => {
+                    return Some(Arrival::Whole(Whole { proposal, named_sender, as_sent, reply }.into()));
+                }
                 incomplete => reply.send(incomplete.map(drop)).await,
             }
         }
@@ -147,6 +158,8 @@ pub(crate) struct Speech {
     pub(crate) in_band: InBand,
     pub(crate) content_type: String,
     pub(crate) body: Bytes,
+    /// Of the first member that it is sent to.
+    pub(crate) first_answer: SetOnce<Result<(), SendError>>,
 }
 
 impl Speech {
@@ -165,7 +178,7 @@ impl Speech {
             sender: sender.into(),
             sender_alias: sender_alias.into(),
         };
-        Self { in_band, content_type, body }
+        Self { in_band, content_type, body, first_answer: SetOnce::new() }
     }
 }
 

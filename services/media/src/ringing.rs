@@ -139,7 +139,7 @@ impl Media {
         max_payload_bytes: u64,
         patience: Duration,
     ) -> Result<Joined, Rejection> {
-        let uses_msrp = invitation.binding.as_ref().is_some_and(|binding| binding.sip().is_some());
+        let uses_msrp = invitation.binding.as_ref().is_some_and(Binding::speaks_sip);
         let (channel, offer) = uses_msrp.then(|| self.plane.offer(plain, max_payload_bytes)).unzip();
         invitation.media = offer;
         let (leg, acceptance) = self.ring(invitation, patience).await?;

@@ -1,20 +1,39 @@
 //! Which groups and aliases a user may have.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use mcdata_proto::internal::{AdmitAliasResponse, AffiliationWish};
-use mcdata_resources::{Pattern, Resources, Right};
+use mcdata_resources::{IndexedGroup, Pattern, Resources, Right};
+
+use crate::managed::Documents;
+
+pub(crate) fn wanted_groups(
+    user: &str,
+    wishes: &[AffiliationWish],
+    resources: &Resources,
+) -> BTreeSet<String> {
+    let profile = resources.profile(user).filter(|_| wishes.iter().any(|wish| wish.implicit));
+    let implicit = profile.iter().flat_map(|profile| &profile.implicit_affiliations).map(ToString::to_string);
+    wishes.iter().flat_map(|wish| wish.groups.clone()).chain(implicit).collect()
+}
 
 /// Leaves out groups that the user is not in, and those beyond the cap, without error (TS 24.282 8.3.2.3).
 pub(crate) fn affiliations(
     user: &str,
     wishes: Vec<AffiliationWish>,
     resources: &Resources,
+    documents: &Documents,
 ) -> Vec<AffiliationWish> {
     let profile = resources.profile(user);
     let cap = profile.map_or(0, |profile| profile.max_affiliations as usize);
-    let is_open = |id: &str| {
-        resources.group(id).is_some_and(|group| group.member(user).is_some() && !group.spec.disabled)
+    let has_user = |group: &IndexedGroup| group.member(user).is_some() && !group.spec.disabled;
+    let is_open = |id: &str| match (resources.group(id), documents.get(id)) {
+        (Some(group), _) => has_user(group),
+        (_, Some(Ok(group))) => group.as_deref().is_some_and(has_user),
+        // An outage must cost no one an affiliation. Membership is checked again for each message.
+        (_, Some(Err(_))) => true,
+        // Its owner has the last word.
+        _ => resources.peers.of_group(id).is_some() && resources.peers.of_user(user).is_none(),
     };
     let mut of_all_clients = HashSet::new();
     let admit = |wish: AffiliationWish| {

@@ -6,6 +6,7 @@ mod admission;
 mod decision;
 mod in_force;
 mod kubernetes;
+mod managed;
 mod reload;
 mod service;
 mod state;
@@ -15,6 +16,7 @@ use std::{path::PathBuf, sync::Arc};
 
 pub use decision::{Decision, decide};
 use futures::FutureExt;
+pub use managed::{XcapAccess, XcapError};
 use mcdata_platform::{Platform, rpc};
 use mcdata_proto::internal::policy_service_server::PolicyServiceServer;
 use mcdata_resources::Resources;
@@ -26,6 +28,7 @@ use tonic::service::Routes;
 pub struct Config {
     pub resources: ResourceSource,
     pub tokens: TokenConfig,
+    pub xcap: XcapAccess,
 }
 
 pub enum ResourceSource {
@@ -54,10 +57,11 @@ pub fn run(
     };
     let verifier = Arc::new(tokens::Verifier::new(config.tokens, &platform.health));
     let store = platform.store.clone();
+    let managed = Arc::new(managed::ManagedGroups::new(config.xcap, platform));
     async move {
         let serve = async {
             let Some(resources) = stop.run_until_cancelled(in_force.shared()).await else { return };
-            let service = service::Service::new(store, resources, verifier.clone());
+            let service = service::Service::new(store, resources, verifier.clone(), managed);
             let server = PolicyServiceServer::new(service).max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
             rpc::serve(listener, Routes::new(server), &stop).await;
         };

@@ -6,7 +6,7 @@ use arc_swap::ArcSwap;
 use mcdata_platform::{
     keys,
     rpc::{Answers, answer_each},
-    store::{Store, StoreError},
+    store::Store,
     telemetry::Span,
 };
 use mcdata_proto::{
@@ -19,6 +19,7 @@ use tonic::{Request, Response, Status};
 
 use crate::{
     State, admission, decide,
+    managed::ManagedGroups,
     tokens::{Role, Verifier},
 };
 
@@ -26,11 +27,17 @@ pub(crate) struct Service {
     store: Store,
     resources: Arc<ArcSwap<Resources>>,
     verifier: Arc<Verifier>,
+    managed: Arc<ManagedGroups>,
 }
 
 impl Service {
-    pub(crate) fn new(store: Store, resources: Arc<ArcSwap<Resources>>, verifier: Arc<Verifier>) -> Self {
-        Self { store, resources, verifier }
+    pub(crate) fn new(
+        store: Store,
+        resources: Arc<ArcSwap<Resources>>,
+        verifier: Arc<Verifier>,
+        managed: Arc<ManagedGroups>,
+    ) -> Self {
+        Self { store, resources, verifier, managed }
     }
 
     async fn authorisation(&self, token: &str, role: Role) -> Result<Authorisation, Denial> {
@@ -50,6 +57,9 @@ impl Service {
             return Ok(bare);
         }
         let resources = self.resources.load();
+        if resources.peers.of_user(&bare.user).is_some() {
+            return Err(Refusal::AuthorisationFailed.because("this user is a peer's, and logs on there"));
+        }
         let profile = resources.profile(&bare.user);
         let profile =
             profile.ok_or_else(|| Refusal::AuthorisationFailed.because("no UserProfile covers this user"))?;
@@ -69,12 +79,20 @@ impl Service {
     }
 }
 
-async fn judge(store: &Store, resources: &Resources, request: &Submission) -> Result<Outcome, StoreError> {
+async fn judge(
+    store: &Store,
+    resources: &Resources,
+    managed: &Arc<ManagedGroups>,
+    request: &Submission,
+) -> Result<Outcome, Denial> {
     let _span = Span::start("policy.decide", &request.traceparent);
-    let state = State::gather(store, request, resources, Timestamp::now()).await?;
+    let managed_group = managed.find(&request.group, resources).await?;
+    let state = State { managed_group, ..State::gather(store, request, resources, Timestamp::now()).await? };
     let outcome = decide(request, resources, &state).outcome;
     let is_stranger = matches!(&outcome, Outcome::Denial(denial) if denial.reason() == Refusal::NotLoggedOn);
-    if let (Some(location), Some(caller), false) = (&request.location, &request.caller, is_stranger) {
+    if let (Some(location), Some(caller), false) =
+        (&request.location, &request.caller, is_stranger || request.relayed)
+    {
         store
             .put(&keys::policy::location(&caller.user), location, resources.service.location_max_age)
             .await?;
@@ -85,11 +103,12 @@ async fn judge(store: &Store, resources: &Resources, request: &Submission) -> Re
 #[tonic::async_trait]
 impl PolicyService for Service {
     async fn describe(&self, _: Request<DescribeRequest>) -> Result<Response<DescribeResponse>, Status> {
-        let service = &self.resources.load().service;
+        let Resources { service, peers, .. } = &**self.resources.load();
         Ok(Response::new(DescribeResponse {
             domain: service.domain.clone(),
             psi: service.psi.to_string(),
             max_signalling_payload_bytes: service.max_signalling_payload_bytes,
+            peers: if peers.all().is_empty() { String::new() } else { peers.to_json() },
         }))
     }
 
@@ -98,13 +117,17 @@ impl PolicyService for Service {
         request: Request<ListNamesRequest>,
     ) -> Result<Response<ListNamesResponse>, Status> {
         let (among, resources) = (request.into_inner().among, self.resources.load());
+        let is_peers = |id: &&String| resources.peers.of_group(id).is_some();
         let groups = if among.is_empty() {
-            resources.groups().map(|group| group.id.to_string()).collect()
+            resources.groups().map(|group| group.id.to_string()).chain(self.managed.known()).collect()
         } else {
-            among.iter().filter(|id| resources.group(id).is_some()).cloned().collect()
+            let is_group =
+                |id: &&String| resources.group(id).is_some() || resources.is_managed(id) || is_peers(id);
+            among.iter().filter(is_group).cloned().collect()
         };
+        let peers_groups = among.iter().filter(is_peers).cloned().collect();
         let aliases = among.into_iter().filter(|id| resources.alias(id).is_some()).collect();
-        Ok(Response::new(ListNamesResponse { groups, aliases }))
+        Ok(Response::new(ListNamesResponse { groups, aliases, peers_groups }))
     }
 
     async fn authorise(
@@ -126,11 +149,10 @@ impl PolicyService for Service {
     async fn decide(&self, request: Request<DecideRequest>) -> Result<Response<Self::DecideStream>, Status> {
         let resources = self.resources.load_full();
         Ok(answer_each(request.into_inner().submissions, |index, submission| {
-            let (store, resources) = (self.store.clone(), resources.clone());
+            let (store, resources, managed) = (self.store.clone(), resources.clone(), self.managed.clone());
             async move {
-                let outcome = judge(&store, &resources, &submission)
-                    .await
-                    .unwrap_or_else(|error| Outcome::Denial(error.into()));
+                let outcome =
+                    judge(&store, &resources, &managed, &submission).await.unwrap_or_else(Outcome::Denial);
                 DecideResponse { index, verdict: Some(Verdict { outcome: Some(outcome) }) }
             }
         }))
@@ -142,7 +164,11 @@ impl PolicyService for Service {
     ) -> Result<Response<AdmitAffiliationsResponse>, Status> {
         let request = request.into_inner();
         let _span = Span::start("policy.admit_affiliations", &request.traceparent);
-        let admitted = admission::affiliations(&request.user, request.wishes, &self.resources.load());
+        let (AdmitAffiliationsRequest { user, wishes, .. }, resources) =
+            (request, self.resources.load_full());
+        let wanted = admission::wanted_groups(&user, &wishes, &resources);
+        let documents = self.managed.find_each(wanted, &resources).await;
+        let admitted = admission::affiliations(&user, wishes, &resources, &documents);
         Ok(Response::new(AdmitAffiliationsResponse { admitted }))
     }
 
@@ -160,9 +186,11 @@ impl PolicyService for Service {
         request: Request<ListAffiliatedRequest>,
     ) -> Result<Response<ListAffiliatedResponse>, Status> {
         let id = request.into_inner().group;
-        let state = State::of_group(&self.store, &id).await?;
+        let resources = self.resources.load_full();
+        let managed_group = self.managed.find(&id, &resources).await?;
+        let state = State { managed_group, ..State::of_group(&self.store, &id).await? };
         let members =
-            self.resources.load().group(&id).map(|group| state.audience(group).collect()).unwrap_or_default();
+            state.group(&id, &resources).map(|group| state.audience(group).collect()).unwrap_or_default();
         Ok(Response::new(ListAffiliatedResponse { members }))
     }
 }

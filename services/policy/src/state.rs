@@ -1,6 +1,9 @@
 //! The part of the shared state that one decision needs.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use futures::{future::try_join_all, try_join};
 use mcdata_platform::{
@@ -29,6 +32,8 @@ pub struct State {
     pub bindings: HashMap<String, Bindings>,
     /// By group.
     pub affiliated: HashMap<String, Affiliated>,
+    /// The document of the request's group, if it has come from the group management server.
+    pub managed_group: Option<Arc<IndexedGroup>>,
     /// By alias.
     pub holders: HashMap<String, Holders>,
     /// By user.
@@ -61,10 +66,14 @@ impl State {
         let rules: Vec<_> = rules::applicable(request, resources).map(|(_, rule)| rule).collect();
         let parties = || rules.iter().flat_map(|rule| rule.from.iter().chain(&rule.to));
 
-        let users = [Some(sender), target(Addressing::User)].into_iter().flatten().collect();
+        let relayed_to = request.targets.first().map(String::as_str).filter(|_| request.relayed);
+        let users = [Some(sender), target(Addressing::User), relayed_to].into_iter().flatten().collect();
+        // Of a peer's group, only the one user's affiliation matters.
+        let peers_group = group.filter(|id| resources.peers.of_group(id).is_some());
+        let group = group.filter(|id| resources.group(id).is_some() || resources.is_managed(id));
         let named_groups =
             parties().flat_map(|party| party.groups()).flat_map(|(_, ids)| ids).map(|id| id.as_str());
-        let groups = named_groups.chain(group).filter(|id| resources.group(id).is_some()).collect();
+        let groups = named_groups.chain(group).collect();
         let named_aliases =
             parties().flat_map(|party| party.aliases()).flat_map(|(_, ids)| ids).map(|id| id.as_str());
         let aliases = named_aliases
@@ -72,11 +81,18 @@ impl State {
             .chain(target(Addressing::Alias));
         let aliases = aliases.filter(|id| resources.alias(id).is_some()).collect();
         let (bindings, affiliated, holders) = try_join!(
-            read_each(store, users, keys::ingress::bindings),
+            read_bindings(store, users, resources),
             read_affiliated(store, groups),
             read_each(store, aliases, keys::alias::holders),
         )?;
         let mut state = Self { now, bindings, affiliated, holders, ..Self::default() };
+        if let Some(group) = peers_group {
+            let user = relayed_to.unwrap_or(sender);
+            let mut clients = store.read(&keys::fanout::affiliations(user)).await?.clients;
+            clients.retain(|client| client.entries.iter().any(|id| id == group));
+            let clients = clients.into_iter().map(|client| client.client).collect();
+            state.affiliated.entry(group.into()).or_default().insert(user.into(), clients);
+        }
 
         let holders: BTreeSet<&str> = target(Addressing::Alias)
             .iter()
@@ -99,7 +115,7 @@ impl State {
         let ends = holders.iter().copied().chain(target(Addressing::User)).chain([sender]);
         let metered = ends.filter(|_| request.action() == Action::OpenTunnel).collect();
         let (of_holders, locations, tunnel_usage) = try_join!(
-            read_each(store, holders, keys::ingress::bindings),
+            read_bindings(store, holders, resources),
             read_each(store, located, keys::policy::location),
             read_each(store, metered, |user| keys::media::tunnel_usage(user, now)),
         )?;
@@ -110,6 +126,10 @@ impl State {
 
     pub(crate) async fn of_group(store: &Store, group: &str) -> Result<Self, StoreError> {
         Ok(Self { affiliated: read_affiliated(store, [group].into()).await?, ..Self::default() })
+    }
+
+    pub(crate) fn group<'a>(&'a self, id: &str, resources: &'a Resources) -> Option<&'a IndexedGroup> {
+        resources.group(id).or(self.managed_group.as_deref().filter(|group| group.spec.id.as_str() == id))
     }
 
     pub fn live_clients(&self, user: &str) -> impl Iterator<Item = &Binding> {
@@ -141,11 +161,25 @@ impl State {
     }
 }
 
+async fn read_bindings(
+    store: &Store,
+    mut users: BTreeSet<&str>,
+    resources: &Resources,
+) -> Result<HashMap<String, Bindings>, StoreError> {
+    let remote: Vec<_> = users.extract_if(.., |user| resources.peers.of_user(user).is_some()).collect();
+    let mut bindings = read_each(store, users, keys::ingress::bindings).await?;
+    bindings.extend(remote.into_iter().map(|user| (user.into(), Bindings::remote())));
+    Ok(bindings)
+}
+
 async fn read_each<T: prost::Message + Default>(
     store: &Store,
     names: BTreeSet<&str>,
     key: impl Fn(&str) -> RecordKey<T>,
 ) -> Result<HashMap<String, T>, StoreError> {
+    if names.is_empty() {
+        return Ok(HashMap::new());
+    }
     let values = store.get_many(names.iter().map(|name| key(name)).collect()).await?;
     Ok(names.into_iter().zip(values).filter_map(|(name, value)| Some((name.to_owned(), value?))).collect())
 }

@@ -85,7 +85,7 @@ class SecureBackends:
         return ["redis-cli", *tls, "--no-auth-warning", "--pass", self.passwords[password]]
 
     def start_sentinels(self):
-        """Returns the primary. It has one replica, and three Sentinels watch them."""
+        """Returns the primary. It has two replicas, and three Sentinels watch them."""
         inner, password = secrets.token_hex(12), self.passwords["redis"]
         access = ["tls-auth-clients no", f"requirepass {inner}", f"masterauth {inner}"]
         access += [
@@ -93,8 +93,9 @@ class SecureBackends:
             "repl-diskless-sync-delay 0",
         ]
         primary = self.start_redis("primary.redis", *access)
-        replica = self.start_redis("replica.redis", *access, f"replicaof {primary.address} 6379")
-        replica.wait_for_log("Finished with success")
+        for name in ("first.redis", "second.redis"):
+            replica = self.start_redis(name, *access, f"replicaof {primary.address} 6379")
+            replica.wait_for_log("Finished with success")
         watch = [f"sentinel monitor mcdata {primary.address} 6379 2", f"sentinel auth-pass mcdata {inner}"]
         watch += ["sentinel down-after-milliseconds mcdata 3000", "sentinel failover-timeout mcdata 5000"]
         watch += ["tls-auth-clients no", f"requirepass {self.passwords['sentinel']}"]

@@ -1,12 +1,14 @@
 # The options that the other sets leave alone.
 image: {tag: "1.0", pullSecrets: [{name: pull}]}
 tokens: {jwksUrl: "https://identity.rail.example/jwks"}
+groupManagement: {tokenSecret: {name: xcap}, caSecret: {name: xcap}}
 kafka: {brokers: ["one:9092", "two:9092"], tls: {enabled: true}}
 redis: {urls: ["redis://redis:6379/2"]}
-tls: {clients: {enabled: false}, internal: {enabled: false}}
+tls: {clients: {enabled: false}, internal: {enabled: false}, peers: {caSecret: {name: core-ca}}}
 exposure: {ipFamily: IPv6}
 sip:
   advertise: "[2001:db8::1]:5060"
+  core: {networks: ["2001:db8:1::/64"], addresses: ["sips:one.ims.example", "sips:two.ims.example"]}
   service: {type: NodePort, annotations: {note: sip}}
 media: {allow: ["2001:db8::/32"], tunnelPorts: {first: 30000, last: 30000}}
 networkPolicy:

@@ -29,6 +29,7 @@ use mcdata_proto::{
     nonce,
 };
 use mcdata_sip::Transport;
+use mcdata_wire::Identity;
 pub(crate) use process::{BINARY, Process};
 pub(crate) use relay::Relay;
 use serde_json::Value;
@@ -43,11 +44,17 @@ pub(crate) struct Setup {
     pub(crate) resources: resources::Resources,
     flags: Vec<String>,
     memory_cap_mib: Option<usize>,
+    /// Each system has a loopback network to itself, so that none has to look for free ports.
+    network: [u8; 2],
+    domain: &'static str,
 }
 
 impl Setup {
     pub(crate) fn embedded() -> Self {
+        let [a, b, ..] = nonce().to_be_bytes();
         Self {
+            network: [a.clamp(1, 254), b],
+            domain: "rail.example",
             is_cluster: false,
             resources: resources::Resources::railway(),
             flags: Vec::new(),
@@ -57,6 +64,29 @@ impl Setup {
 
     pub(crate) fn cluster() -> Self {
         Self { is_cluster: true, ..Self::embedded() }
+    }
+
+    /// Another system of this kind, with nothing but a domain of its own.
+    pub(crate) fn neighbour(&self, domain: &'static str) -> Self {
+        let service = serde_json::json!({"domain": domain, "psi": format!("sip:mcdata@{domain}")});
+        Self { is_cluster: self.is_cluster, resources: Default::default(), domain, ..Self::embedded() }
+            .service(service)
+    }
+
+    pub(crate) fn host(&self, replica: u8) -> Ipv4Addr {
+        Ipv4Addr::new(127, self.network[0], self.network[1], if self.is_cluster { replica } else { 1 })
+    }
+
+    pub(crate) fn id(&self, name: &str) -> Identity {
+        Identity::in_domain(name, self.domain).unwrap()
+    }
+
+    /// Makes `other` a peer that owns its whole domain and these aliases, and adds `spec` to that.
+    pub(crate) fn with_peer(self, other: &Self, spec: Value) -> Self {
+        let addresses = [1, 2].map(|replica| format!("sip:{}:{SIP_PORT}", other.host(replica)));
+        let (all, psi) = ([format!("sip:*@{}", other.domain)], other.id("mcdata"));
+        let base = serde_json::json!({"psi": psi, "addresses": addresses, "networks": ["127.0.0.0/8"], "users": all, "groups": all});
+        self.with("Peer", other.domain, base).with("Peer", other.domain, spec)
     }
 
     /// Adds a resource, or merges `spec` into the one that has this kind and name.
@@ -92,12 +122,9 @@ impl Setup {
 
     pub(crate) async fn start(self) -> Lab {
         rlimit::increase_nofile_limit(u64::MAX).unwrap();
-        // Each system has a loopback network to itself, so that none has to look for free ports.
-        let [a, b, ..] = nonce().to_be_bytes();
         let mut lab = Lab {
             issuer: Issuer::generate().unwrap(),
             folder: tempfile::tempdir().unwrap(),
-            network: [a.clamp(1, 254), b],
             namespace: format!("e2e-{:x}", nonce()),
             processes: Vec::new(),
             clients: AtomicUsize::new(0),
@@ -134,7 +161,6 @@ pub(crate) struct Lab {
     pub(crate) issuer: Issuer,
     pub(crate) namespace: String,
     pub(crate) processes: Vec<Process>,
-    network: [u8; 2],
     clients: AtomicUsize,
     folder: TempDir,
 }
@@ -150,7 +176,7 @@ pub(crate) fn redis() -> String {
 impl Lab {
     /// The address of the first or second of each service. Embedded, there is only the first.
     pub(crate) fn host(&self, replica: u8) -> Ipv4Addr {
-        Ipv4Addr::new(127, self.network[0], self.network[1], if self.setup.is_cluster { replica } else { 1 })
+        self.setup.host(replica)
     }
 
     pub(crate) fn sip(&self, replica: u8) -> SocketAddr {
@@ -195,6 +221,8 @@ impl Lab {
         if !self.setup.flags.iter().any(|flag| flag == "--jwks" || flag == "--dev-key") {
             line += " --jwks jwks.json";
         }
+        // Whether a request is shed must not depend on how busy the machine is.
+        line += " --max-delay 1h";
         let flags: Vec<_> =
             self.setup.flags.iter().map(|flag| flag.replace("{host}", &host.to_string())).collect();
         Process::start(
@@ -213,20 +241,28 @@ impl Lab {
 
     /// Starts again a process that has been stopped.
     pub(crate) async fn restart(&mut self, name: &str) {
-        let name = if self.setup.is_cluster { name } else { "dev-1" };
-        let fresh = self.launch(name);
-        *self.process(name) = fresh;
-        self.process(name).ready().await;
+        self.restart_all(&[if self.setup.is_cluster { name } else { "dev-1" }.into()]).await;
+    }
+
+    /// Starts several together, since some are ready only once others are.
+    pub(crate) async fn restart_all(&mut self, names: &[String]) {
+        for name in names {
+            *self.process(name) = self.launch(name);
+        }
+        for name in names {
+            self.process(name).ready().await;
+        }
     }
 
     pub(crate) fn token(&self, name: &str) -> String {
-        self.issuer.token(&id(name), Duration::from_secs(3600)).unwrap()
+        self.issuer.token(&self.setup.id(name), Duration::from_secs(3600)).unwrap()
     }
 
     /// A new client. Successive ones go to different ingress processes.
     pub(crate) fn config(&self, name: &str) -> HandsetConfig {
         let number = self.clients.fetch_add(1, Ordering::Relaxed);
-        let config = HandsetConfig::new(self.sip(1 + number as u8 % 2), id("mcdata"), id(name));
+        let config =
+            HandsetConfig::new(self.sip(1 + number as u8 % 2), self.setup.id("mcdata"), self.setup.id(name));
         HandsetConfig { public_identity: format!("tel:+1555{number:07}").parse().unwrap(), ..config }
     }
 

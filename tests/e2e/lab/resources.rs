@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::id;
 
 /// Specs, by kind and name.
+#[derive(Default)]
 pub(crate) struct Resources(BTreeMap<(String, String), Value>);
 
 impl Resources {

@@ -112,7 +112,11 @@ impl Kafka {
             (self.config.topic_name(topic), if topic == Topic::DeadLetter { 1 } else { PARTITIONS });
         let end =
             |partition: u16| Some(self.observer.fetch_watermarks(&name, partition.into(), TIMEOUT).ok()?.1);
-        block_in_place(|| (0..count).map(end).collect())
+        block_in_place(|| {
+            // A client that neither produces nor consumes does not notice by itself that a leader has changed.
+            self.observer.fetch_metadata(Some(&name), TIMEOUT).ok()?;
+            (0..count).map(end).collect()
+        })
     }
 
     /// Stores the position that fanout would if it did so on reading a record. Kafka allows this only once the

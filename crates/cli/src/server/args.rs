@@ -4,7 +4,9 @@ use std::{net::SocketAddr, num::NonZeroU32, time::Duration};
 
 use mcdata_platform::telemetry::LogFormat;
 
-use super::{Service, backends::BackendArgs, media::MediaArgs, policy::PolicyArgs, tls::TlsArgs};
+use super::{
+    Service, backends::BackendArgs, core::CoreArgs, media::MediaArgs, policy::PolicyArgs, tls::TlsArgs,
+};
 use crate::dev_key;
 
 #[derive(clap::Args)]
@@ -24,6 +26,9 @@ pub(crate) struct ServeArgs {
     /// Where other services reach this very process [default: the --grpc address]
     #[arg(long, env = "MCDATA_ADVERTISE", value_name = "HOST:PORT")]
     pub(super) advertise: Option<String>,
+    /// Threads that serve requests. Where processes share cores, fewer cost less [default: one for each core]
+    #[arg(long, env = "MCDATA_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    pub(crate) threads: Option<u16>,
     #[command(flatten)]
     pub(super) common: Common,
 }
@@ -69,6 +74,9 @@ pub(crate) struct Common {
     /// Ordinary requests in hand beyond this are refused, and so are log-ons
     #[arg(long, env = "MCDATA_MAX_IN_HAND", default_value = "16384", help_heading = "Clients")]
     pub(super) max_in_hand: NonZeroU32,
+    /// Ordinary requests are shed once every message takes longer than this to pass through
+    #[arg(long, env = "MCDATA_MAX_DELAY", default_value = "500ms", value_parser = up_to_a_day, help_heading = "Clients")]
+    pub(super) max_delay: Duration,
     /// Ordinary requests that one user may make in a second; ten times as many may come in a burst
     #[arg(long, env = "MCDATA_USER_RATE", default_value = "10000", help_heading = "Clients")]
     pub(super) user_rate: NonZeroU32,
@@ -90,6 +98,9 @@ pub(crate) struct Common {
     /// Serve the API over TLS, and no longer without
     #[arg(long, env = "MCDATA_API_TLS", requires = "tls_cert", help_heading = "Clients")]
     pub(super) api_tls: bool,
+
+    #[command(flatten)]
+    pub(super) core: CoreArgs,
 
     #[command(flatten)]
     pub(super) tls: TlsArgs,

@@ -2,6 +2,7 @@
 
 mod args;
 mod backends;
+mod core;
 mod media;
 mod policy;
 mod tls;
@@ -73,7 +74,7 @@ pub(crate) async fn dev(DevArgs { key, mut common }: DevArgs) -> anyhow::Result<
 }
 
 pub(crate) async fn serve(
-    ServeArgs { service, grpc, advertise, common }: ServeArgs,
+    ServeArgs { service, grpc, advertise, common, .. }: ServeArgs,
 ) -> anyhow::Result<ExitCode> {
     ensure!(
         common.backends.kafka.is_some() && common.backends.redis.is_some(),

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, ensure};
-use mcdata_policy::{KeySource, ResourceSource, TokenConfig};
+use mcdata_policy::{KeySource, ResourceSource, TokenConfig, XcapAccess};
 
 use crate::example;
 
@@ -30,6 +30,12 @@ pub(super) struct PolicyArgs {
     /// The aud claim that tokens must have
     #[arg(long, env = "MCDATA_TOKEN_AUDIENCE", help_heading = "Policy")]
     pub(super) token_audience: Option<String>,
+    /// A bearer token for the group management server, read again for each request
+    #[arg(long, env = "MCDATA_XCAP_TOKEN", value_name = "FILE", help_heading = "Policy")]
+    xcap_token: Option<PathBuf>,
+    /// The authorities that vouch for that server, in place of the system's
+    #[arg(long, env = "MCDATA_XCAP_CA", value_name = "FILE", help_heading = "Policy")]
+    xcap_ca: Option<PathBuf>,
 }
 
 impl PolicyArgs {
@@ -53,6 +59,8 @@ impl PolicyArgs {
         };
         Ok(mcdata_policy::Config {
             resources,
+            xcap: XcapAccess::new(self.xcap_token.clone(), self.xcap_ca.as_deref())
+                .context("--xcap-ca cannot be used")?,
             tokens: TokenConfig {
                 keys: self.jwks.clone().context("--jwks is missing")?,
                 issuer: self.token_issuer.clone(),

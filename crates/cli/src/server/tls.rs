@@ -18,6 +18,9 @@ pub(super) struct TlsArgs {
     /// Authorities that vouch for an MSRP client which is connected to and gives no fingerprint
     #[arg(long, env = "MCDATA_TLS_CA", value_name = "FILE", help_heading = TLS)]
     tls_ca: Option<PathBuf>,
+    /// Authorities that vouch for other SIP servers; --sips then asks each caller for a certificate
+    #[arg(long, env = "MCDATA_PEER_CA", value_name = "FILE", help_heading = TLS)]
+    peer_ca: Option<PathBuf>,
     /// The certificate chain that services show each other; it turns mutual TLS on
     #[arg(long, env = "MCDATA_INTERNAL_CERT", value_name = "FILE", requires_all = ["internal_key", "internal_ca"], help_heading = TLS)]
     internal_cert: Option<PathBuf>,
@@ -40,6 +43,19 @@ impl TlsArgs {
         Files { identity, authorities: self.tls_ca.clone() }
             .watch()
             .context("--tls-cert, --tls-key or --tls-ca cannot be used")
+    }
+
+    /// What is shown on SIP, to clients and to other servers.
+    pub(super) fn for_sip(&self) -> anyhow::Result<Option<Credentials>> {
+        let files = Files {
+            identity: self.tls_cert.clone().zip(self.tls_key.clone()),
+            authorities: self.peer_ca.clone(),
+        };
+        let is_needed = files.identity.is_some() || files.authorities.is_some();
+        is_needed
+            .then(|| files.watch())
+            .transpose()
+            .context("--tls-cert, --tls-key or --peer-ca cannot be used")
     }
 
     pub(super) fn internal(&self) -> anyhow::Result<Option<Trust>> {

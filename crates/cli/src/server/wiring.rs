@@ -186,15 +186,21 @@ impl System {
                 parse_address(&own_address)?;
                 let api = listen(args.api, "the gRPC API").await?;
                 self.api = Some(api.local_addr()?);
-                let public =
-                    (args.api_tls || !args.sips.is_empty()).then(|| args.tls.public()).transpose()?;
-                let api_tls = public.clone().filter(|_| args.api_tls);
+                let api_tls = args.api_tls.then(|| args.tls.public()).transpose()?;
+                let sip_tls = args.tls.for_sip()?;
                 let config = mcdata_ingress::Config {
                     api: Listener::new(api, api_tls.map_or(Security::Plain, Security::Tls)),
                     sip: if args.sips_only { Vec::new() } else { args.sip.clone() },
-                    sips: args.sips.iter().filter_map(|address| Some((*address, public.clone()?))).collect(),
+                    sips: args.sips.iter().filter_map(|address| Some((*address, sip_tls.clone()?))).collect(),
+                    server_tls: sip_tls,
+                    trusted_peers: args.core.trusted_peer.clone(),
+                    cores: args.core.hops()?,
                     log_on_timeout: args.log_on_timeout,
-                    limits: mcdata_ingress::Limits { in_hand: args.max_in_hand, user_rate: args.user_rate },
+                    limits: mcdata_ingress::Limits {
+                        in_hand: args.max_in_hand,
+                        user_rate: args.user_rate,
+                        delay: args.max_delay,
+                    },
                     drain_rate: args.drain_rate,
                     drain_time: args.drain_time,
                     sip_advertise: args.sip_advertise,

@@ -40,7 +40,9 @@ pub(super) fn start(
     let consumer: BaseConsumer<Context> = client
         .set("group.protocol", "classic")
         .set("partition.assignment.strategy", "cooperative-sticky")
-        .set("session.timeout.ms", "8000")
+        // A dead consumer's partitions wait this long. It must also outlast the replacement of a dead coordinator,
+        // or every consumer gives its own up, and then waits as long again for its former self to expire.
+        .set("session.timeout.ms", "11000")
         .set("heartbeat.interval.ms", "500")
         .set("auto.offset.reset", "earliest")
         .set("enable.auto.offset.store", "false")

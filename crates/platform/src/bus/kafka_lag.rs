@@ -9,11 +9,13 @@ use rdkafka::{
 };
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
+/// With no wait at all, a poll handles one event and reports that there was none.
+const EVENT_WAIT: Duration = Duration::from_millis(10);
 
 /// Blocks. `observer` has the ID of the consumers' group, and is no member of it.
 pub(super) fn measure(observer: &BaseConsumer, topic: &str) -> KafkaResult<u64> {
     // Connection events would otherwise pile up, since nothing else polls it.
-    while observer.poll(Duration::ZERO).is_some() {}
+    while observer.poll(EVENT_WAIT).is_some() {}
     let metadata = observer.fetch_metadata(Some(topic), REQUEST_TIMEOUT)?;
     if let Some(code) = metadata.topics().iter().find_map(|topic| topic.error()) {
         return Err(KafkaError::MetadataFetch(code.into()));

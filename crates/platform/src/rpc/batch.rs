@@ -1,23 +1,27 @@
 //! Calls that carry many items. One call is being opened at a time, and what comes up meanwhile goes in the
-//! next: a lone item leaves at once, and under load the cost of a call is shared. Answers stream back one by
-//! one, so a slow item holds up no other.
+//! next: a lone item leaves at once, and under load the cost of a call is shared. Answers stream back as they
+//! are ready, so a slow item holds up no other.
 
 use std::time::Duration;
 
 use futures::{
     StreamExt,
-    stream::{BoxStream, FuturesUnordered},
+    stream::{self, BoxStream, FuturesUnordered},
 };
 use tokio::{
     sync::{mpsc, oneshot},
-    time::timeout,
+    time::{Instant, timeout},
 };
 use tonic::{Response, Status, Streaming};
 
+use crate::Pace;
+
 const MAX_QUEUED: usize = 16_384;
-const MAX_ITEMS: usize = 1024;
+const MAX_ITEMS: usize = 256;
 /// A batch ends with the item that takes it past this.
 const MAX_BYTES: usize = 2 << 20;
+/// How long an answer waits for others of its batch, to be written with them.
+const COMPANY_WAIT: Duration = Duration::from_millis(2);
 
 /// A batched method, from the caller's side.
 pub trait Batched: Send + 'static {
@@ -46,8 +50,13 @@ impl<M: Batched> Clone for Batcher<M> {
 
 impl<M: Batched> Batcher<M> {
     pub fn new(method: M) -> Self {
+        Self::paced(method, Duration::ZERO)
+    }
+
+    /// Under a steady load, it makes a call only every `interval`, unless a whole batch is waiting.
+    pub fn paced(method: M, interval: Duration) -> Self {
         let (sender, queue) = mpsc::channel(MAX_QUEUED);
-        tokio::spawn(send_batches(method, queue));
+        tokio::spawn(send_batches(method, Pace::new(interval, Instant::now()), queue));
         Self(sender)
     }
 
@@ -64,8 +73,15 @@ impl<M: Batched> Batcher<M> {
     }
 }
 
-async fn send_batches<M: Batched>(mut method: M, mut queue: mpsc::Receiver<(M::Item, Waiter<M>)>) {
+async fn send_batches<M: Batched>(
+    mut method: M,
+    mut pace: Pace,
+    mut queue: mpsc::Receiver<(M::Item, Waiter<M>)>,
+) {
     while let Some(first) = queue.recv().await {
+        if queue.len() < MAX_ITEMS {
+            pace.wait(|| 1 + queue.len()).await;
+        }
         let (mut items, mut waiters, mut bytes) = (Vec::new(), Vec::new(), 0);
         let queued = std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));
         // An item whose caller has given up must not be acted on later, out of order.
@@ -105,10 +121,22 @@ async fn hand_back<M: Batched>(
 pub type Answers<A> = BoxStream<'static, Result<A, Status>>;
 
 /// The server's side: works on all items at once, and yields each answer when it is ready.
-pub fn answer_each<I, A: 'static, F: Future<Output = A> + Send + 'static>(
+pub fn answer_each<I, A: Send + 'static, F: Future<Output = A> + Send + 'static>(
     items: Vec<I>,
     mut answer: impl FnMut(u32, I) -> F,
 ) -> Response<Answers<A>> {
     let work: FuturesUnordered<F> = (0..).zip(items).map(|(index, item)| answer(index, item)).collect();
-    Response::new(work.map(Ok).boxed())
+    let rounds = stream::unfold(work, |mut work| async move {
+        let mut ready = vec![work.next().await?];
+        if !work.is_empty() {
+            let others = async {
+                while let Some(answer) = work.next().await {
+                    ready.push(answer);
+                }
+            };
+            let _ = timeout(COMPANY_WAIT, others).await;
+        }
+        Some((stream::iter(ready), work))
+    });
+    Response::new(rounds.flatten().map(Ok).boxed())
 }

@@ -16,6 +16,8 @@ use tonic::{Response, Status, Streaming};
 use super::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES};
 
 const PATIENCE: Duration = Duration::from_secs(8);
+/// The first step of every letter, so what is decided together also reaches Kafka and fanout together.
+const DECISION_INTERVAL: Duration = Duration::from_millis(4);
 
 #[derive(Clone)]
 pub struct Policy {
@@ -29,7 +31,11 @@ impl Policy {
         let connect =
             || PolicyServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let client = connect();
-        Self { ordinary: Batcher::new(client.clone()), urgent: Batcher::new(connect()), client }
+        Self {
+            ordinary: Batcher::paced(client.clone(), DECISION_INTERVAL),
+            urgent: Batcher::new(connect()),
+            client,
+        }
     }
 
     /// For the methods that are not batched.

@@ -10,7 +10,8 @@ use mcdata_proto::{
     Timestamp,
     internal::{
         AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, Handover, Invitation,
-        InviteRequest, Letter, Run, Topic, ingress_service_client::IngressServiceClient, signal,
+        InviteRequest, Letter, PublishRequest, PublishResponse, Run, Topic, WatchAliasRequest,
+        WatchAliasResponse, ingress_service_client::IngressServiceClient, signal,
     },
 };
 use prost::Message;
@@ -23,8 +24,8 @@ use super::{Address, Batched, Batcher, Channel, Line, MAX_MESSAGE_BYTES};
 const MAX_PROCESSES: usize = 1024;
 /// Added to a run's own patience, for the call that carries it.
 const CALL_ALLOWANCE: Duration = Duration::from_secs(3);
+const DELIVERY_INTERVAL: Duration = Duration::from_millis(2);
 
-#[derive(Clone)]
 struct Process {
     client: IngressServiceClient<Channel>,
     ordinary: Batcher<IngressServiceClient<Channel>>,
@@ -36,7 +37,11 @@ impl Process {
         let connect =
             || IngressServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let client = connect();
-        Self { ordinary: Batcher::new(client.clone()), urgent: Batcher::new(connect()), client }
+        Self {
+            ordinary: Batcher::paced(client.clone(), DELIVERY_INTERVAL),
+            urgent: Batcher::new(connect()),
+            client,
+        }
     }
 
     async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Result<Vec<Handover>, Status> {
@@ -46,7 +51,7 @@ impl Process {
             &self.ordinary
         };
         let patience = Duration::from_millis(run.patience_ms) + CALL_ALLOWANCE;
-        let answer = batcher.ask((run, letters.to_vec()), patience).await?;
+        let answer = batcher.ask(Box::new((run, letters.to_vec())), patience).await?;
         if answer.handovers.len() != letters.len() {
             return Err(Status::internal("the answer does not match the run"));
         }
@@ -60,9 +65,9 @@ impl Process {
 
 #[derive(Clone)]
 pub struct IngressPool {
-    by_address: Arc<Cache<String, Process>>,
+    by_address: Arc<Cache<String, Arc<Process>>>,
     /// Stands in for a process that is gone, for clients that no connection ties to it.
-    any: Process,
+    any: Arc<Process>,
     any_address: Address,
 }
 
@@ -70,13 +75,17 @@ impl IngressPool {
     pub fn new(any: &Address) -> Self {
         Self {
             by_address: Arc::new(Cache::new(MAX_PROCESSES)),
-            any: Process::new(any),
+            any: Process::new(any).into(),
             any_address: any.clone(),
         }
     }
 
-    fn process(&self, address: &str) -> Result<Process, Status> {
-        let connect = || self.any_address.sibling(address).map(|address| Process::new(&address));
+    fn process(&self, address: &str) -> Result<Arc<Process>, Status> {
+        // A peer's user is with no process in particular.
+        if address.is_empty() {
+            return Ok(self.any.clone());
+        }
+        let connect = || self.any_address.sibling(address).map(|address| Process::new(&address).into());
         self.by_address
             .get_or_insert_with(address, connect)
             .map_err(|_| Status::internal("bad ingress address"))
@@ -86,13 +95,16 @@ impl IngressPool {
     pub async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Vec<Handover> {
         let binding = run.binding.as_ref();
         let holder = self.process(binding.map_or("", |binding| &binding.ingress));
-        let second_try = binding.is_some_and(Binding::is_connectionless).then(|| run.clone());
-        let mut outcome = async { holder?.deliver(run, letters).await }.await;
+        let second_try = binding.is_some_and(Binding::is_connectionless).then(|| Box::new(run.clone()));
+        let mut outcome = match &holder {
+            Ok(holder) => holder.deliver(run, letters).await,
+            Err(status) => Err(status.clone()),
+        };
         // After a timeout the holder may still be at work, and a second try would be a duplicate.
         if let (Err(status), Some(run)) = (&outcome, second_try)
             && status.code() != tonic::Code::DeadlineExceeded
         {
-            outcome = self.any.deliver(run, letters).await;
+            outcome = Box::pin(self.any.deliver(*run, letters)).await;
         }
         outcome.unwrap_or_else(|status| {
             tracing::debug!(%status, "could not reach an ingress process");
@@ -103,12 +115,12 @@ impl IngressPool {
     /// Opens a leg to the invitation's client.
     pub async fn invite(&self, invitation: Invitation) -> Result<Line, Status> {
         let binding = invitation.binding.clone().unwrap_or_default();
-        let open = |mut process: Process| {
+        let open = |process: Arc<Process>| {
             let first = signal::Kind::Invitation(invitation.clone());
             Line::dial(
                 first,
                 |signal| InviteRequest { signal },
-                move |requests| async move { process.client.invite(requests).await },
+                move |requests| async move { process.client.clone().invite(requests).await },
                 |response| response.signal,
             )
         };
@@ -118,11 +130,22 @@ impl IngressPool {
         }
     }
 
+    pub async fn publish(&self, request: PublishRequest) -> Result<PublishResponse, Status> {
+        Ok(self.any.client.clone().publish(request).await?.into_inner())
+    }
+
+    pub async fn watch_alias(&self, alias: &str) -> Result<Streaming<WatchAliasResponse>, Status> {
+        Ok(self.any.client.clone().watch_alias(WatchAliasRequest { alias: alias.into() }).await?.into_inner())
+    }
+
     /// Tells each process that holds one of the user's clients, without waiting for it. A client whose
     /// connection has gone hears the current state when it logs on again.
     pub fn announce(&self, bindings: &Bindings, user: &str, topic: Topic, publication: &str) {
-        let holders: BTreeSet<&String> =
-            bindings.live(Timestamp::now()).map(|binding| &binding.ingress).collect();
+        let holders: BTreeSet<&String> = bindings
+            .live(Timestamp::now())
+            .filter(|binding| !binding.is_remote())
+            .map(|binding| &binding.ingress)
+            .collect();
         for holder in holders {
             let request = AnnounceRequest {
                 user: user.into(),
@@ -132,8 +155,8 @@ impl IngressPool {
             };
             let candidates = self.process(holder).into_iter().chain([self.any.clone()]);
             tokio::spawn(async move {
-                for mut process in candidates {
-                    match process.client.announce(request.clone()).await {
+                for process in candidates {
+                    match process.client.clone().announce(request.clone()).await {
                         Ok(_) => return,
                         Err(status) => tracing::debug!(%status, "could not announce a change"),
                     }
@@ -144,14 +167,13 @@ impl IngressPool {
 }
 
 impl Batched for IngressServiceClient<Channel> {
-    type Item = (Run, Vec<Arc<Letter>>);
+    type Item = Box<(Run, Vec<Arc<Letter>>)>;
     type Answer = DeliverResponse;
 
-    fn size((_, letters): &Self::Item, previous: Option<&Self::Item>) -> usize {
-        let is_shared = |letter| {
-            previous.is_some_and(|(_, earlier)| earlier.iter().any(|other| Arc::ptr_eq(letter, other)))
-        };
-        letters.iter().filter(|letter| !is_shared(letter)).map(|letter| letter.encoded_len()).sum()
+    fn size(item: &Self::Item, previous: Option<&Self::Item>) -> usize {
+        let is_shared =
+            |letter| previous.is_some_and(|earlier| earlier.1.iter().any(|other| Arc::ptr_eq(letter, other)));
+        item.1.iter().filter(|letter| !is_shared(letter)).map(|letter| letter.encoded_len()).sum()
     }
 
     fn index(answer: &DeliverResponse) -> u32 {
@@ -159,12 +181,12 @@ impl Batched for IngressServiceClient<Channel> {
     }
 
     async fn call(&mut self, items: Vec<Self::Item>) -> Result<Response<Streaming<DeliverResponse>>, Status> {
-        self.deliver(share_letters(items)).await
+        self.deliver(share_letters(items.into_iter().map(|item| *item))).await
     }
 }
 
 /// Sends a letter that several runs have in common only once.
-fn share_letters(items: Vec<(Run, Vec<Arc<Letter>>)>) -> DeliverRequest {
+fn share_letters(items: impl IntoIterator<Item = (Run, Vec<Arc<Letter>>)>) -> DeliverRequest {
     let (mut runs, lists): (Vec<Run>, Vec<_>) = items.into_iter().unzip();
     let (mut letters, mut positions) = (Vec::new(), HashMap::new());
     for (run, list) in runs.iter_mut().zip(&lists) {

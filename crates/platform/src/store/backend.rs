@@ -1,6 +1,7 @@
 use std::{ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
+use futures::future::try_join_all;
 use mcdata_proto::{Rank, Timestamp};
 
 use super::{Lease, Pushed, Result, Version};
@@ -20,6 +21,11 @@ pub(super) trait Backend: Send + Sync {
     }
 
     async fn get(&self, key: &str) -> Result<Option<Bytes>>;
+
+    async fn get_many(&self, keys: Vec<&str>) -> Result<Vec<Option<Bytes>>> {
+        try_join_all(keys.into_iter().map(|key| self.get(key))).await
+    }
+
     async fn put(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<()>;
     async fn create(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<Option<Bytes>>;
     async fn swap(
@@ -72,6 +78,7 @@ pub(super) trait Backend: Send + Sync {
         count: usize,
     ) -> Result<Vec<(Timestamp, Bytes)>>;
 
+    async fn timer_count(&self, key: &str) -> Result<usize>;
     /// At least `limit` if there are so many, in any order and perhaps repeated.
     async fn timer_names(&self, key: &str, limit: usize) -> Result<Vec<String>>;
     async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()>;

@@ -296,6 +296,10 @@ impl Backend for Memory {
         })
     }
 
+    async fn timer_count(&self, key: &str) -> Result<usize> {
+        self.timers.view(key, |timers| timers.due_at.len() + timers.leased_until.len())
+    }
+
     async fn timer_names(&self, key: &str, _limit: usize) -> Result<Vec<String>> {
         self.timers
             .view(key, |timers| timers.due_at.keys().chain(timers.leased_until.keys()).cloned().collect())

@@ -6,20 +6,20 @@ mod backend;
 mod memory;
 mod redis;
 mod redis_barrier;
+mod redis_gather;
 mod redis_link;
 
 use std::{marker::PhantomData, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use backend::Backend;
 use bytes::{Buf, BufMut, Bytes};
-use futures::{StreamExt, TryStreamExt, stream};
 use mcdata_proto::{Rank, Timestamp, nonce};
 use prost::Message;
 pub use redis_link::{RedisConfig, Topology};
 
 /// Attempts at one compare-and-swap before it counts as an outage.
 const MAX_UPDATE_ATTEMPTS: u64 = 64;
-const MAX_CONCURRENT_READS: usize = 256;
+const MAX_KEYS_AT_ONCE: usize = 512;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -155,8 +155,14 @@ impl Store {
     }
 
     pub async fn get_many<T: Message + Default>(&self, keys: Vec<RecordKey<T>>) -> Result<Vec<Option<T>>> {
-        let reads = stream::iter(keys).map(|key| async move { self.get(&key).await });
-        reads.buffered(MAX_CONCURRENT_READS).try_collect().await
+        let mut values = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(MAX_KEYS_AT_ONCE) {
+            let found = self.0.get_many(keys.iter().map(|key| &*key.0).collect()).await?;
+            for (key, bytes) in keys.iter().zip(found) {
+                values.push(bytes.map(|bytes| open(&key.0, bytes)).transpose()?.map(|(_, value)| value));
+            }
+        }
+        Ok(values)
     }
 
     pub async fn put<T: Message>(&self, key: &RecordKey<T>, value: &T, lifetime: Duration) -> Result<()> {
@@ -343,6 +349,11 @@ impl Store {
             .into_iter()
             .map(|name| Lease { name, until })
             .collect())
+    }
+
+    /// How many timers are set or leased. One that is both counts twice.
+    pub async fn timer_count(&self, key: &TimerKey) -> Result<usize> {
+        self.0.timer_count(key.0).await
     }
 
     /// The names of up to `limit` timers that are set or leased, in alphabetical order.

@@ -1,12 +1,21 @@
 //! The store in Redis 7. Concurrent commands share one connection, and so are pipelined.
 
-use std::{ops::RangeInclusive, sync::LazyLock, time::Duration};
+use std::{
+    ops::RangeInclusive,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
+use futures::future::try_join_all;
 use mcdata_proto::{Rank, Timestamp};
 use redis::{Cmd, FromRedisValue, Script, ScriptInvocation, cmd};
 
-use super::{Backend, Lease, Pushed, RedisConfig, Result, StoreError, Version, redis_link::Link};
+use super::{
+    Backend, Lease, Pushed, RedisConfig, Result, StoreError, Version,
+    redis_gather::{Gathering, Scored, peek},
+    redis_link::Link,
+};
 
 /// A queue's score is its inverted rank times this, plus a count. Both fit a double's 53 bits.
 const RANK_SPAN: u64 = 1 << 36;
@@ -29,14 +38,17 @@ scripts! {
 }
 
 pub(super) struct Redis {
-    link: Link,
+    link: Arc<Link>,
+    gathering: Option<Gathering>,
     prefix: String,
     replicas: u8,
 }
 
 impl Redis {
     pub(super) fn new(config: &RedisConfig, namespace: &str) -> Result<Self> {
-        Ok(Self { link: Link::new(config)?, prefix: format!("{namespace}:v1:"), replicas: config.replicas })
+        let link = Arc::new(Link::new(config)?);
+        let gathering = (!matches!(*link, Link::Cluster(_))).then(|| Gathering::new(&link));
+        Ok(Self { link, gathering, prefix: format!("{namespace}:v1:"), replicas: config.replicas })
     }
 
     fn key(&self, key: &str) -> String {
@@ -49,7 +61,8 @@ impl Redis {
     }
 
     async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
-        Ok(self.link.query(command).await?)
+        // Boxed, so that the methods which seldom need it have no room reserved for it.
+        Ok(Box::pin(self.link.query(command)).await?)
     }
 
     async fn invoke<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T> {
@@ -81,7 +94,19 @@ impl Backend for Redis {
     }
 
     async fn get(&self, key: &str) -> Result<Option<Bytes>> {
-        self.query(cmd("GET").arg(self.key(key))).await
+        match &self.gathering {
+            Some(gathering) => Ok(gathering.reads.ask(vec![self.key(key)]).await?.pop().flatten()),
+            None => self.query(cmd("GET").arg(self.key(key))).await,
+        }
+    }
+
+    async fn get_many(&self, keys: Vec<&str>) -> Result<Vec<Option<Bytes>>> {
+        match &self.gathering {
+            Some(gathering) => {
+                Ok(gathering.reads.ask(keys.iter().map(|key| self.key(key)).collect()).await?)
+            }
+            None => try_join_all(keys.into_iter().map(|key| self.get(key))).await,
+        }
     }
 
     async fn put(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<()> {
@@ -89,10 +114,12 @@ impl Backend for Redis {
     }
 
     async fn create(&self, key: &str, value: Bytes, lifetime: Duration) -> Result<Option<Bytes>> {
-        self.query(
-            cmd("SET").arg(self.key(key)).arg(&value[..]).arg(&["NX", "GET", "PX"]).arg(millis(lifetime)),
-        )
-        .await
+        let mut set = cmd("SET");
+        set.arg(self.key(key)).arg(&value[..]).arg(&["NX", "GET", "PX"]).arg(millis(lifetime));
+        match &self.gathering {
+            Some(gathering) => Ok(gathering.creations.ask(set).await?),
+            None => self.query(&set).await,
+        }
     }
 
     async fn swap(
@@ -150,9 +177,10 @@ impl Backend for Redis {
     }
 
     async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(Rank, Bytes)>> {
-        let entries: Vec<(Bytes, f64)> = self
-            .query(cmd("ZRANGE").arg(self.key(key)).arg(0).arg(count.saturating_sub(1)).arg("WITHSCORES"))
-            .await?;
+        let entries: Scored = match &self.gathering {
+            Some(gathering) if count == 1 => gathering.fronts.ask(self.key(key)).await?,
+            _ => self.query(&peek(&self.key(key), count)).await?,
+        };
         Ok(entries
             .into_iter()
             .map(|(value, score)| (Rank(!((score as u64 / RANK_SPAN) as u16)), value))
@@ -222,6 +250,12 @@ impl Backend for Redis {
             .into_iter()
             .map(|(value, at)| (Timestamp(at as u64), value))
             .collect())
+    }
+
+    async fn timer_count(&self, key: &str) -> Result<usize> {
+        let [due, leased] = self.timer_keys(key);
+        Ok(self.query::<usize>(cmd("ZCARD").arg(due)).await?
+            + self.query::<usize>(cmd("ZCARD").arg(leased)).await?)
     }
 
     async fn timer_names(&self, key: &str, limit: usize) -> Result<Vec<String>> {

@@ -4,7 +4,7 @@ use std::{fs, path::Path, sync::Arc, time::Duration};
 
 use redis::{
     Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo, ErrorKind, FromRedisValue,
-    IntoConnectionInfo, RedisError, RedisResult, ScriptInvocation, TlsCertificates, TlsMode,
+    IntoConnectionInfo, Pipeline, RedisError, RedisResult, ScriptInvocation, TlsCertificates, TlsMode, Value,
     aio::{ConnectionManager, ConnectionManagerConfig},
     cluster::{ClusterClient, ClusterConfig},
     cluster_async::ClusterConnection,
@@ -125,6 +125,16 @@ impl Link {
                 command.query_async(&mut current(primary).await?.commands.clone()).await
             }
             Self::Cluster(cluster) => command.query_async(&mut cluster.clone()).await,
+        }
+    }
+
+    pub(super) async fn query_each(&self, pipeline: &Pipeline) -> RedisResult<Vec<Value>> {
+        match self {
+            Self::Standalone(server) => pipeline.query_async(&mut server.clone()).await,
+            Self::Sentinel(primary) => {
+                pipeline.query_async(&mut current(primary).await?.commands.clone()).await
+            }
+            Self::Cluster(cluster) => pipeline.query_async(&mut cluster.clone()).await,
         }
     }
 

@@ -2,7 +2,7 @@ use mcdata_wire::Identity;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Faults, schema, service::number};
+use super::{Faults, Peer, schema, service::number};
 use crate::Pattern;
 
 const MAX_ACTIVATIONS: u32 = 100;
@@ -37,6 +37,12 @@ pub struct FunctionalAlias {
 }
 
 impl FunctionalAlias {
+    /// Who may hold it is for the peer to say.
+    pub(crate) fn of_peer(id: &Identity, peer: &Peer) -> Self {
+        let (users, resolution) = (vec![Pattern::anyone()], peer.alias_resolution);
+        Self { id: id.clone(), users, max_activations: 0, allow_take_over: false, resolution }
+    }
+
     pub(super) fn validate(&self, faults: &mut Faults) {
         faults.require(!self.users.is_empty(), "spec.users", "name at least one user or pattern");
         faults.within(self.max_activations, 1..=MAX_ACTIVATIONS, "spec.maxActivations", "");

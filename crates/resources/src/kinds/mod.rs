@@ -2,6 +2,7 @@
 
 mod alias;
 mod group;
+mod peer;
 mod policy;
 mod profile;
 pub(crate) mod schema;
@@ -11,11 +12,12 @@ use std::{fmt::Debug, ops::RangeInclusive};
 
 pub use alias::{FunctionalAlias, Resolution};
 pub use group::{Group, GroupService, Member};
+pub use peer::{Network, Peer};
 pub use policy::{Application, Kind, PartyMatch, Policy, RequestMatch, Rule, UnknownLocation, Urgency};
 pub use profile::{Right, TunnelLimits, UserProfile};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
-pub use service::{ResourcePriority, ServiceConfig};
+pub use service::{GroupManagement, ResourcePriority, ServiceConfig};
 
 pub const API_GROUP: &str = "mcdata.dev";
 pub const VERSION: &str = "v1";
@@ -28,6 +30,7 @@ pub enum ResourceKind {
     Group,
     FunctionalAlias,
     Policy,
+    Peer,
 }
 
 impl ResourceKind {
@@ -43,6 +46,7 @@ impl ResourceKind {
             Self::Group => "groups",
             Self::FunctionalAlias => "functionalaliases",
             Self::Policy => "policies",
+            Self::Peer => "peers",
         }
     }
 
@@ -53,6 +57,7 @@ impl ResourceKind {
             Self::Group => Spec::Group(typed(spec, "spec")?),
             Self::FunctionalAlias => Spec::FunctionalAlias(typed(spec, "spec")?),
             Self::Policy => Spec::Policy(typed(spec, "spec")?),
+            Self::Peer => Spec::Peer(typed(spec, "spec")?),
         })
     }
 }
@@ -64,11 +69,16 @@ pub(crate) enum Spec {
     Group(Group),
     FunctionalAlias(FunctionalAlias),
     Policy(Policy),
+    Peer(Peer),
 }
 
 impl Spec {
     pub(crate) fn as_service(&self) -> Option<&ServiceConfig> {
         if let Self::ServiceConfig(service) = self { Some(service) } else { None }
+    }
+
+    pub(crate) fn as_peer(&self) -> Option<&Peer> {
+        if let Self::Peer(peer) = self { Some(peer) } else { None }
     }
 
     /// What can be told without looking at other resources.
@@ -79,6 +89,7 @@ impl Spec {
             Self::Group(spec) => spec.validate(faults),
             Self::FunctionalAlias(spec) => spec.validate(faults),
             Self::Policy(spec) => spec.validate(faults),
+            Self::Peer(spec) => spec.validate(faults),
         }
     }
 }

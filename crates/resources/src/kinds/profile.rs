@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Faults, schema,
+    Faults, Peer, schema,
     service::{MAX_CLIENTS, number},
 };
 use crate::Pattern;
@@ -106,6 +106,25 @@ impl TunnelLimits {
 }
 
 impl UserProfile {
+    /// The peer has applied its users' own limits already.
+    pub(crate) fn of_peer(peer: &Peer) -> Self {
+        Self {
+            users: peer.users.clone(),
+            rights: peer.rights.clone(),
+            organisation: None,
+            max_one_to_one_bytes: None,
+            max_clients: None,
+            max_affiliations: MAX_AFFILIATIONS,
+            implicit_affiliations: Vec::new(),
+            hold_messages: false,
+            may_send_to: Vec::new(),
+            may_receive_from: Vec::new(),
+            priority: 0,
+            max_priority: Some(u8::MAX),
+            ip_connectivity: TunnelLimits::default(),
+        }
+    }
+
     pub fn has(&self, right: Right) -> bool {
         self.rights.contains(&right)
     }

@@ -5,6 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Faults, schema};
+use crate::Pattern;
 
 pub(super) const MAX_CLIENTS: u32 = 64;
 pub(super) const MAX_SDS_BYTES: u32 = 4 << 20;
@@ -68,6 +69,22 @@ pub struct ServiceConfig {
     pub location_max_age: Duration,
     #[serde(default)]
     pub resource_priority: ResourcePriority,
+    pub group_management: Option<GroupManagement>,
+}
+
+/// A group management server (TS 24.481), which has the documents of groups that are no resource here.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct GroupManagement {
+    /// The XCAP root URI.
+    pub root: String,
+    /// The groups to ask it for.
+    #[schemars(length(min = 1))]
+    pub groups: Vec<Pattern>,
+    /// An older copy is revalidated when it is next used.
+    #[serde(default = "seconds::<30>", with = "humantime_serde")]
+    #[schemars(with = "schema::Duration")]
+    pub max_age: Duration,
 }
 
 /// The values of the Resource-Priority header (RFC 4412, RFC 8101).
@@ -129,6 +146,23 @@ impl ServiceConfig {
             "spec.historyRetention",
             "must be at least messageLifetime, or reports on a message that waited would be refused",
         );
+        if let Some(GroupManagement { root, groups, max_age }) = &self.group_management {
+            let field = |name: &str| format!("spec.groupManagement.{name}");
+            let is_url = ["https://", "http://"].iter().any(|scheme| root.starts_with(scheme))
+                && !root.contains(['?', '#', '@', ' ']);
+            faults.require(
+                is_url,
+                field("root"),
+                "expected an https:// or http:// URL with no user or query",
+            );
+            faults.require(!groups.is_empty(), field("groups"), "name at least one group or pattern");
+            faults.within(
+                *max_age,
+                Duration::from_millis(100)..=Duration::from_secs(DAY),
+                field("maxAge"),
+                "",
+            );
+        }
         let ResourcePriority { namespace, normal, imminent_peril, emergency } = &self.resource_priority;
         let is_token =
             !namespace.is_empty() && namespace.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');

@@ -5,17 +5,19 @@ use std::{future::pending, pin::Pin, time::Duration};
 use mcdata_wire::media_type;
 use tokio::{
     sync::{mpsc, oneshot},
-    time::{Instant, sleep_until, timeout},
+    time::{Instant, interval_at, sleep_until, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
 use super::{Call, CallConfig, CallEvent, Content, Reason, timer::SessionTimer};
 use crate::{
-    Dialog, Draft, Flow, Headers, Incoming, Method, Reply, RequestError, Response, Status, routes::DialogKey,
-    transaction::LIFETIME,
+    Dialog, Draft, Flow, Headers, Incoming, Method, Reply, RequestError, Response, Status, Transport,
+    routes::DialogKey, transaction::LIFETIME,
 };
 
 const MAX_QUEUED: usize = 8;
+/// A core closes connections that are idle, and the media of a call does not pass through them.
+const KEEP_ALIVE: Duration = Duration::from_secs(45);
 const MAX_GLARES: u8 = 5;
 
 type Task<T> = Option<Pin<Box<dyn Future<Output = T> + Send>>>;
@@ -63,9 +65,9 @@ async fn finished<T>(task: &mut Task<T>) -> T {
 
 impl Keeper {
     pub(super) fn new(flow: Flow, dialog: Dialog, config: CallConfig, timer: SessionTimer) -> (Self, Call) {
-        let key = (flow.id.remote, dialog.call_id.clone(), dialog.local_tag.clone());
+        let key = (flow.party(), dialog.call_id.clone(), dialog.local_tag.clone());
         let (route, requests) = mpsc::channel(MAX_QUEUED);
-        flow.routes().0.lock().dialogs.insert(key.clone(), route);
+        flow.calls().0.lock().dialogs.insert(key.clone(), route);
         let ((commander, commands), (events, listener), (hanger, hang_up)) =
             (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED), oneshot::channel());
         let keeper = Self {
@@ -92,6 +94,7 @@ impl Keeper {
     /// `confirming` resolves with whether the answer that set the call up was acknowledged.
     pub(super) async fn run(mut self, confirming: Task<bool>) {
         (self.confirming, self.refreshed_at) = (confirming, Instant::now());
+        let mut keep_alive = interval_at(Instant::now() + KEEP_ALIVE, KEEP_ALIVE);
         let (reason, done, say_bye) = loop {
             let is_free = self.answering.is_none() && self.confirming.is_none() && self.asking.is_none();
             let retry_at = self.postponed.as_ref().map(|(at, _)| *at);
@@ -107,13 +110,23 @@ impl Keeper {
                     None
                 }
                 (outcome, command) = finished(&mut self.asking) => self.on_outcome(outcome, command),
-                () = self.flow.closed() => break (Reason::new(430, "the connection was lost"), None, false),
+                () = self.flow.closed() => match self.flow.successor().await {
+                    Some(flow) => {
+                        self.flow = flow;
+                        None
+                    }
+                    None => break (Reason::new(430, "the connection was lost"), None, false),
+                },
                 // A BYE must not overtake the answer that it follows (RFC 3261 section 15).
                 wish = &mut self.hang_up, if self.confirming.is_none() => {
                     let (reason, done) = wish.ok().unzip();
                     break (reason.unwrap_or(Reason::new(200, "released")), done, true);
                 }
                 () = sleep_until(retry_at.unwrap_or(self.refreshed_at + self.timer.wait())), if is_free => self.on_time(),
+                _ = keep_alive.tick(), if self.flow.is_core() && self.flow.id.transport != Transport::Udp => {
+                    self.flow.ping();
+                    None
+                }
                 Some(command) = self.commands.recv(), if is_free && retry_at.is_none() => {
                     self.start(command);
                     None
@@ -277,7 +290,7 @@ impl Keeper {
 
 impl Drop for Keeper {
     fn drop(&mut self) {
-        self.flow.routes().0.lock().dialogs.remove(&self.key);
+        self.flow.calls().0.lock().dialogs.remove(&self.key);
     }
 }
 

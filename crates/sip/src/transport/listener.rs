@@ -2,7 +2,7 @@
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use mcdata_tls::{Credentials, Protocol};
+use mcdata_tls::Credentials;
 use socket2::Type;
 use tokio::{
     net::{TcpListener, TcpStream},
@@ -47,8 +47,8 @@ fn welcome(stream: TcpStream, tls: Option<&Credentials>, shared: &Arc<Shared>) -
     };
     let (ends, shared) = (Ends::prepare(&stream, Transport::Tls)?, shared.clone());
     shared.tasks.clone().spawn(async move {
-        match shared.stop_accepting.run_until_cancelled(credentials.accept(stream, Protocol::Text)).await {
-            Some(Ok(stream)) => drop(Connection::start(stream, ends, Some(place), &shared)),
+        match shared.stop_accepting.run_until_cancelled(credentials.accept_asking(stream)).await {
+            Some(Ok(stream)) => drop(Connection::start_tls(stream, ends, Some(place), &shared)),
             Some(Err(error)) => tracing::debug!(peer = %ends.remote, %error, "a TLS handshake failed"),
             None => {}
         }

@@ -16,7 +16,7 @@ pub(crate) use udp::DatagramSocket;
 use crate::{Flow, Request, message::Message, rejection::Rejection};
 
 /// Deals with a response or a malformed message, and returns a request for the caller to deal with.
-fn receive(frame: Bytes, flow: &Flow) -> Option<Request> {
+fn receive(frame: Bytes, flow: &Flow) -> Option<Box<Request>> {
     match Message::parse(frame.clone()) {
         Ok(Message::Request(request)) => return Some(request),
         Ok(Message::Response(response)) => {

@@ -16,6 +16,7 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+use mcdata_tls::{TlsStream, certificate_names};
 use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
@@ -33,6 +34,7 @@ use crate::{
     flow::Link,
     framer::{Frame, Framer},
     incoming::Slot,
+    rejection::copied_headers,
     routes::Routes,
     transaction::LIFETIME,
 };
@@ -41,9 +43,13 @@ use crate::{
 const MAX_QUEUED_BYTES: usize = 8 << 20;
 /// With this many requests unanswered, the connection is not read, which slows the peer down.
 const MAX_UNANSWERED: usize = 256;
+/// A connection of the core carries many users, whom the application limits one by one.
+const CORE_FACTOR: usize = 32;
 const READ_BYTES: usize = 16 * 1024;
 /// Messages are joined into one write up to this size, which is all that an urgent one can wait behind.
 const WRITE_BYTES: usize = 32 * 1024;
+/// A write of its own would double the cost of refusing a request in an overload.
+const REFUSAL_DELAY: Duration = Duration::from_millis(200);
 const LINGER: Duration = Duration::from_secs(1);
 /// Finds a peer that vanished without a word.
 const KEEPALIVE: TcpKeepalive =
@@ -65,6 +71,11 @@ impl Ends {
         Ok(Self { transport, local: canonical(stream.local_addr()?), remote: canonical(stream.peer_addr()?) })
     }
 
+    /// Has Via and Contact name a port where connections are taken, rather than the one this came from.
+    pub(crate) fn listens_on(&mut self, bound: SocketAddr) {
+        self.local = if bound.ip().is_unspecified() { (self.local.ip(), bound.port()).into() } else { bound };
+    }
+
     /// The advertised port is that of UDP and TCP, so TLS keeps its own.
     fn advertised(&self, advertise: Option<SocketAddr>) -> SocketAddr {
         match advertise {
@@ -80,12 +91,22 @@ struct SendQueue {
     urgent: VecDeque<Bytes>,
     ordinary: VecDeque<Bytes>,
     bytes: usize,
+    /// Whether anything but a refusal from the gate is in it.
+    is_awaited: bool,
+    /// When those go by themselves.
+    held_until: Option<Instant>,
 }
 
 impl SendQueue {
     fn push(&mut self, message: Bytes, urgent: bool) {
         self.bytes += message.len();
         if urgent { &mut self.urgent } else { &mut self.ordinary }.push_back(message);
+    }
+
+    /// Until when the writer is to wait for more.
+    fn hold(&self) -> Option<Instant> {
+        self.held_until
+            .filter(|until| !self.is_awaited && self.bytes < WRITE_BYTES && Instant::now() < *until)
     }
 
     fn next_write(&mut self) -> Vec<u8> {
@@ -96,6 +117,9 @@ impl SendQueue {
             write.extend_from_slice(&message);
         }
         self.bytes -= write.len();
+        if self.bytes == 0 {
+            (self.is_awaited, self.held_until) = (false, None);
+        }
         write
     }
 }
@@ -108,7 +132,10 @@ pub(crate) struct Connection {
     queued: Notify,
     unanswered: Arc<Semaphore>,
     /// Only the accepting end answers pings, or two ends would answer each other's answers.
-    accepted: bool,
+    pub(crate) accepted: bool,
+    /// By how much its limits are raised.
+    scale: usize,
+    pub(crate) certificate_names: Vec<String>,
     is_stranger: AtomicBool,
 }
 
@@ -120,19 +147,42 @@ impl Connection {
         place: Option<OwnedSemaphorePermit>,
         shared: &Arc<Shared>,
     ) -> Flow {
+        Self::start_as(Vec::new(), stream, ends, place, shared)
+    }
+
+    pub(crate) fn start_tls(
+        stream: TlsStream<TcpStream>,
+        ends: Ends,
+        place: Option<OwnedSemaphorePermit>,
+        shared: &Arc<Shared>,
+    ) -> Flow {
+        Self::start_as(certificate_names(&stream), stream, ends, place, shared)
+    }
+
+    fn start_as(
+        certificate_names: Vec<String>,
+        stream: impl AsyncRead + AsyncWrite + Send + 'static,
+        ends: Ends,
+        place: Option<OwnedSemaphorePermit>,
+        shared: &Arc<Shared>,
+    ) -> Flow {
+        let core = shared.core.at(ends.remote.ip());
+        let scale = if core.is_some() { CORE_FACTOR } else { 1 };
         let connection = Arc::new(Self {
             advertised: ends.advertised(shared.config.advertise),
             routes: Routes::default(),
             closed: shared.stop.child_token(),
             queue: Mutex::default(),
             queued: Notify::new(),
-            unanswered: Arc::new(Semaphore::new(MAX_UNANSWERED)),
+            unanswered: Arc::new(Semaphore::new(MAX_UNANSWERED * scale)),
+            scale,
+            certificate_names,
             accepted: place.is_some(),
-            is_stranger: place.is_some().into(),
+            is_stranger: (place.is_some() && core.is_none()).into(),
         });
         let number = uuid::Uuid::new_v4().as_u64_pair().1;
         let id = FlowId { transport: ends.transport, remote: ends.remote, connection: number };
-        let flow = Flow { id, link: Link::Tcp(connection.clone()) };
+        let flow = Flow { id, link: Link::Tcp(connection.clone()), core, strand: None };
         shared.connections.write().insert(id, flow.clone());
         shared.tasks.spawn(connection.run(tokio::io::split(stream), place, flow.clone(), shared.clone()));
         flow
@@ -149,7 +199,7 @@ impl Connection {
         if tables.transactions.is_empty()
             && tables.invites.is_empty()
             && tables.dialogs.is_empty()
-            && self.unanswered.available_permits() == MAX_UNANSWERED
+            && self.unanswered.available_permits() == MAX_UNANSWERED * self.scale
         {
             self.closed.cancel();
         }
@@ -158,11 +208,27 @@ impl Connection {
 
     pub(crate) fn send(&self, message: Bytes, urgent: bool) {
         let mut queue = self.queue.lock();
-        if queue.bytes > MAX_QUEUED_BYTES {
+        if queue.bytes > MAX_QUEUED_BYTES * self.scale {
             self.closed.cancel();
         } else {
             queue.push(message, urgent);
+            queue.is_awaited = true;
             self.queued.notify_one();
+        }
+    }
+
+    /// It goes with whatever is written next, or after [`REFUSAL_DELAY`].
+    fn send_later(&self, message: Bytes) {
+        let mut queue = self.queue.lock();
+        if queue.bytes > MAX_QUEUED_BYTES * self.scale {
+            self.closed.cancel();
+        } else {
+            queue.push(message, false);
+            // Only the first wakes the writer.
+            if queue.held_until.is_none() {
+                queue.held_until = Some(Instant::now() + REFUSAL_DELAY);
+                self.queued.notify_one();
+            }
         }
     }
 
@@ -185,7 +251,7 @@ impl Connection {
             }
             shared.connections.write().remove(&flow.id);
             // A peer that has only stopped sending still gets the answers to what it sent.
-            let _ = timeout(LINGER, self.unanswered.acquire_many(MAX_UNANSWERED as u32)).await;
+            let _ = timeout(LINGER, self.unanswered.acquire_many((MAX_UNANSWERED * self.scale) as u32)).await;
             self.closed.cancel();
         };
         let write = async {
@@ -259,8 +325,14 @@ impl Connection {
                 }
             }
             Frame::Message(bytes) => {
-                // Boxed, so that an idle connection's task has no room reserved for a request.
-                if let Some(request) = receive(bytes, flow).map(Box::new) {
+                let gate = shared.gate.get().filter(|_| bytes.starts_with(b"MESSAGE "));
+                if let Some(refusal) = gate.and_then(|gate| gate(&bytes)) {
+                    copied_headers(&bytes)
+                        .into_iter()
+                        .for_each(|copied| self.send_later(refusal.encode(&copied)));
+                    return Ok(());
+                }
+                if let Some(request) = receive(bytes, flow) {
                     let permit = self.unanswered.clone().acquire_owned().await.map_err(io::Error::other)?;
                     shared.hand_over(Incoming::new(*request, flow.clone(), Slot::Connection(Some(permit))));
                 }
@@ -271,6 +343,11 @@ impl Connection {
 
     async fn write(&self, mut writer: impl AsyncWrite + Unpin) -> io::Result<()> {
         loop {
+            let hold = self.queue.lock().hold();
+            if let Some(until) = hold.filter(|_| !self.closed.is_cancelled()) {
+                let _ = Box::pin(timeout_at(until, self.queued.notified())).await;
+                continue;
+            }
             let write = self.queue.lock().next_write();
             if !write.is_empty() {
                 writer.write_all(&write).await?;
@@ -298,7 +375,10 @@ async fn read_into(reader: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut)
 
 #[cfg(test)]
 mod tests {
+    use tokio::io::{AsyncBufReadExt, BufReader};
+
     use super::*;
+    use crate::{Config, Endpoint, Reply, Status};
 
     #[test]
     fn an_urgent_message_overtakes_those_that_wait() {
@@ -307,5 +387,38 @@ mod tests {
             queue.push(message.into(), urgent);
         }
         assert_eq!((queue.next_write(), queue.bytes), (b"XYab".to_vec(), 0));
+    }
+
+    #[tokio::test]
+    async fn the_gate_refuses_a_message_unparsed_and_lets_the_rest_through() {
+        let (endpoint, mut requests) = Endpoint::new(Config::default());
+        let refusal = Arc::new(Reply::new(Status(503)).header("Retry-After", 1));
+        endpoint.set_gate(Box::new(move |bytes| bytes.ends_with(b"shed").then(|| refusal.clone())));
+        let address = endpoint.listen(([127, 0, 0, 1], 0).into()).unwrap();
+        let mut client = BufReader::new(TcpStream::connect(address).await.unwrap());
+        let mut ask = async |method: &str, body: &str| {
+            let request = format!(
+                "{method} sip:a@b SIP/2.0\r\nv: SIP/2.0/TCP h;branch=z9hG4bK{method}{body}\r\nf: <sip:c@b>;tag=1\r\n\
+                 t: <sip:a@b>\r\ni: {body}\r\nCSeq: 1 {method}\r\nMax-Forwards: 70\r\nc: a/b\r\nl: 4\r\n\r\n{body}"
+            );
+            client.write_all(request.as_bytes()).await.unwrap();
+            let mut response = String::new();
+            while !response.ends_with("\r\n\r\n") {
+                timeout(LIFETIME, client.read_line(&mut response)).await.unwrap().unwrap();
+            }
+            response
+        };
+        tokio::spawn(async move {
+            while let Some(incoming) = requests.recv().await {
+                incoming.responder.send(&Reply::new(Status(200)));
+            }
+        });
+
+        let refused = ask("MESSAGE", "shed").await;
+        for part in ["SIP/2.0 503 ", "Call-ID: shed\r\n", "To: <sip:a@b>;tag=", "Retry-After: 1\r\n"] {
+            assert!(refused.contains(part), "{refused}");
+        }
+        assert!(ask("MESSAGE", "keep").await.starts_with("SIP/2.0 200 "));
+        assert!(ask("PUBLISH", "shed").await.starts_with("SIP/2.0 200 "));
     }
 }

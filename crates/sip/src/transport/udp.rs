@@ -17,6 +17,7 @@ use tokio::{
 use super::{canonical, open, receive, stun};
 use crate::{
     Flow, FlowId, Incoming, Transport,
+    core::Core,
     endpoint::Shared,
     flow::Link,
     incoming::Slot,
@@ -30,6 +31,7 @@ const RECEIVE_BUFFER_BYTES: usize = 8 << 20;
 pub(crate) struct DatagramSocket {
     socket: UdpSocket,
     local: SocketAddr,
+    core: Arc<Core>,
     pub(crate) advertised: SocketAddr,
     pub(crate) routes: Routes,
     pub(crate) transactions: Mutex<ServerTransactions>,
@@ -54,6 +56,7 @@ impl DatagramSocket {
         let this = Arc::new(Self {
             socket,
             local,
+            core: shared.core.clone(),
             advertised,
             routes: Routes::default(),
             transactions: Mutex::default(),
@@ -66,6 +69,8 @@ impl DatagramSocket {
         Flow {
             id: FlowId { transport: Transport::Udp, remote, connection: 0 },
             link: Link::Udp(self.clone()),
+            core: self.core.at(remote.ip()),
+            strand: None,
         }
     }
 
@@ -115,7 +120,7 @@ impl DatagramSocket {
         let key = Key::new(source, &request);
         let arrival = self.transactions.lock().on_request(&key, Instant::now());
         match arrival {
-            Arrival::New => shared.hand_over(Incoming::new(request, flow, Slot::Transaction(key))),
+            Arrival::New => shared.hand_over(Incoming::new(*request, flow, Slot::Transaction(key))),
             Arrival::Repeated(Some(response)) => self.send(&response, source),
             Arrival::Repeated(None) => {}
         }

@@ -1,5 +1,6 @@
 //! The XML bodies of TS 24.282.
 
+mod holders;
 mod info;
 mod location;
 mod presence;
@@ -8,6 +9,7 @@ mod settings;
 
 use std::{borrow::Cow, str::FromStr};
 
+pub use holders::HoldersPresence;
 pub use info::{Info, RequestType};
 pub use location::LocationReport;
 pub use presence::{Presence, PresenceKind, Tuple, filtered_client};
@@ -55,7 +57,7 @@ fn parse<'a>(bytes: &'a [u8], root: &'static str) -> Result<Document<'a>, XmlErr
 }
 
 /// The parser recurses once per level, so depth is bounded before it sees the text.
-fn nests_too_deep(text: &str) -> bool {
+pub fn nests_too_deep(text: &str) -> bool {
     let (mut rest, mut depth) = (text, 0usize);
     while let Some((_, tag)) = rest.split_once('<') {
         let mut skipped = [("!--", "-->"), ("![CDATA[", "]]>"), ("?", "?>")].into_iter();

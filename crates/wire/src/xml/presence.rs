@@ -12,16 +12,30 @@ pub enum PresenceKind {
 }
 
 /// The names that one kind of document uses.
-struct Vocabulary {
-    namespace: &'static str,
-    element: &'static str,
+pub(super) struct Vocabulary {
+    pub(super) namespace: &'static str,
+    pub(super) element: &'static str,
     attribute: &'static str,
     active: &'static str,
     publication: &'static str,
 }
 
 impl PresenceKind {
-    fn vocabulary(self) -> Vocabulary {
+    pub(super) fn of(root: roxmltree::Node) -> Self {
+        let uses = |kind: PresenceKind| {
+            let namespace = kind.vocabulary().namespace;
+            root.descendants().any(|node| node.tag_name().namespace() == Some(namespace))
+        };
+        // An empty list of aliases may do no more than declare its namespace.
+        let declares_alias = || {
+            let namespace = PresenceKind::Alias.vocabulary().namespace;
+            root.descendants().any(|node| node.namespaces().any(|declared| declared.uri() == namespace))
+        };
+        let is_alias = uses(PresenceKind::Alias) || (!uses(PresenceKind::Affiliation) && declares_alias());
+        if is_alias { Self::Alias } else { Self::Affiliation }
+    }
+
+    pub(super) fn vocabulary(self) -> Vocabulary {
         match self {
             Self::Affiliation => Vocabulary {
                 namespace: "urn:3gpp:ns:mcdataPresInfo:1.0",
@@ -66,17 +80,7 @@ impl Presence {
     pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
         let document = parse(bytes, "presence")?;
         let root = document.root_element();
-        let uses = |kind: PresenceKind| {
-            let namespace = kind.vocabulary().namespace;
-            root.descendants().any(|node| node.tag_name().namespace() == Some(namespace))
-        };
-        // An empty list of aliases may do no more than declare its namespace.
-        let declares_alias = || {
-            let namespace = PresenceKind::Alias.vocabulary().namespace;
-            root.descendants().any(|node| node.namespaces().any(|declared| declared.uri() == namespace))
-        };
-        let is_alias = uses(PresenceKind::Alias) || (!uses(PresenceKind::Affiliation) && declares_alias());
-        let kind = if is_alias { PresenceKind::Alias } else { PresenceKind::Affiliation };
+        let kind = PresenceKind::of(root);
         let names = kind.vocabulary();
 
         let mut tuples = Vec::new();

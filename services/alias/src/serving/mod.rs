@@ -2,13 +2,14 @@
 //! the controller is asked, so that whatever was granted can be given up when a binding ends.
 
 mod mirror;
+mod remote;
 
 use futures::future::try_join_all;
 use mcdata_platform::{
     Outage, Platform, Turnstile,
     health::Health,
     keys,
-    rpc::{Channel, IngressPool},
+    rpc::{Channel, IngressPool, Policy},
     store::{Change, Store, StoreError},
     telemetry::{Counter, Span},
 };
@@ -18,6 +19,7 @@ use mcdata_proto::{
         alias_control_service_client::AliasControlServiceClient, alias_service_server::AliasService, *,
     },
 };
+use mcdata_resources::Peers;
 use tonic::{Request, Response, Status};
 
 use crate::Config;
@@ -28,6 +30,7 @@ const MAX_ALIASES_PER_CLIENT: usize = 64;
 pub(crate) struct Server {
     store: Store,
     ingress: IngressPool,
+    policy: Policy,
     controller: AliasControlServiceClient<Channel>,
     health: Health,
     resynchronisations: Counter,
@@ -42,6 +45,7 @@ impl Server {
         Self {
             store: platform.store.clone(),
             ingress: IngressPool::new(&config.ingress),
+            policy: Policy::new(&config.policy),
             controller: AliasControlServiceClient::new(config.controller.channel()),
             health: platform.health.clone(),
             resynchronisations: platform.metrics.register(
@@ -67,22 +71,21 @@ impl Server {
             wishes.entries = [wanted, &unwanted].concat();
             unwanted
         };
+        let peers = &self.peers().await?;
         let unwanted = self.edit_wishes(holder, add).await?;
-        try_join_all(unwanted.iter().map(|alias| self.release(alias, holder)).collect::<Vec<_>>()).await?;
+        try_join_all(unwanted.iter().map(|alias| self.release(alias, holder, peers)).collect::<Vec<_>>())
+            .await?;
         let (mut granted, mut contested) = (Vec::new(), Vec::new());
         for alias in wanted {
-            let request = HoldRequest {
-                alias: alias.clone(),
-                holder: Some(holder.clone()),
-                take_over,
-                traceparent: trace.into(),
+            let answer = match peers.of_alias(alias) {
+                Some(_) => self.hold_at_peer(alias, holder, take_over, peers).await?,
+                None => self.hold(alias, holder, take_over, trace).await?,
             };
-            let answer = self.controller.clone().hold(request).await?.into_inner();
             match &answer.holders {
                 Some(holders) if holders.holders.contains(holder) => granted.push(alias.clone()),
                 _ if answer.take_over_possible => contested.push(alias.clone()),
                 // The user may have held it until the resources changed.
-                None if self.holds(alias, holder).await? => self.release(alias, holder).await?,
+                None if self.holds(alias, holder).await? => self.release(alias, holder, peers).await?,
                 _ => {}
             }
             self.mirror(answer.holders.unwrap_or_default(), Some(&holder.user)).await?;
@@ -96,10 +99,31 @@ impl Server {
         Ok(self.edit_wishes(holder, settle).await?)
     }
 
-    async fn release(&self, alias: &str, holder: &Holder) -> Result<(), Outage> {
-        let request = ReleaseRequest { alias: alias.into(), holder: Some(holder.clone()) };
-        let holders = self.controller.clone().release(request).await?.into_inner().holders;
-        Ok(self.mirror(holders.unwrap_or_default(), Some(&holder.user)).await?)
+    async fn hold(
+        &self,
+        alias: &str,
+        holder: &Holder,
+        take_over: bool,
+        trace: &str,
+    ) -> Result<HoldResponse, Status> {
+        let request = HoldRequest {
+            alias: alias.into(),
+            holder: Some(holder.clone()),
+            take_over,
+            traceparent: trace.into(),
+        };
+        Ok(self.controller.clone().hold(request).await?.into_inner())
+    }
+
+    async fn release(&self, alias: &str, holder: &Holder, peers: &Peers) -> Result<(), Outage> {
+        let holders = match peers.of_alias(alias) {
+            Some(_) => self.release_at_peer(alias, holder, peers).await?,
+            None => {
+                let request = ReleaseRequest { alias: alias.into(), holder: Some(holder.clone()) };
+                self.controller.clone().release(request).await?.into_inner().holders.unwrap_or_default()
+            }
+        };
+        Ok(self.mirror(holders, Some(&holder.user)).await?)
     }
 
     async fn holds(&self, alias: &str, holder: &Holder) -> Result<bool, StoreError> {
@@ -177,6 +201,24 @@ impl AliasService for Server {
         self.release_ended_clients(&caller.user, span.traceparent()).await?;
         self.announce(&caller.user, &publication).await?;
         Ok(Response::new(ActivateResponse {}))
+    }
+
+    async fn hold_for_peer(
+        &self,
+        request: Request<HoldForPeerRequest>,
+    ) -> Result<Response<HoldForPeerResponse>, Status> {
+        let HoldForPeerRequest { alias, holder, wanted, take_over, traceparent } = request.into_inner();
+        let holder = holder.ok_or_else(|| Status::invalid_argument("no holder"))?;
+        if !wanted {
+            self.release(&alias, &holder, &Peers::default()).await?;
+            return Ok(Response::new(HoldForPeerResponse::default()));
+        }
+        let HoldResponse { holders, take_over_possible } =
+            self.hold(&alias, &holder, take_over, &traceparent).await?;
+        let holders = holders.unwrap_or_default();
+        let refused = !holders.holders.contains(&holder);
+        self.mirror(holders, None).await?;
+        Ok(Response::new(HoldForPeerResponse { refused, take_over_possible }))
     }
 
     async fn release_ended(

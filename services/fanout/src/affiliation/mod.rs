@@ -4,6 +4,7 @@
 //! set beforehand finishes the work if this process does not.
 
 mod plan;
+mod remote;
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
@@ -14,11 +15,11 @@ use mcdata_platform::{
     store::{Change, Contention},
 };
 use mcdata_proto::{
-    Timestamp,
-    internal::{AdmitAffiliationsRequest, Affiliations, Bindings, Topic},
+    PEER, Timestamp,
+    internal::{AdmitAffiliationsRequest, Affiliations, Bindings, Membership, Topic},
 };
-pub(crate) use plan::Wish;
-use plan::{Plan, has, memberships};
+use plan::{Plan, memberships};
+pub(crate) use plan::{Wish, has};
 
 use crate::Fanout;
 
@@ -38,8 +39,13 @@ impl Fanout {
         let (bindings, changed) = loop {
             // Read after the record, the bindings are at least as new as any that shaped it.
             let (version, record) = self.store.get_versioned(&key).await?.unzip();
-            let bindings = self.store.read(&keys::ingress::bindings(user)).await?;
             let record = record.unwrap_or_default();
+            let is_remote = matches!(wish, Wish::Add { client: PEER, .. })
+                || record.clients.iter().any(|known| known.client == PEER);
+            let mut bindings = self.store.read(&keys::ingress::bindings(user)).await?;
+            if is_remote && bindings.clients.is_empty() {
+                bindings = Bindings::remote();
+            }
             let plan = Plan::new(&record, &bindings, wish, Timestamp::now());
             let request = AdmitAffiliationsRequest {
                 user: user.into(),
@@ -58,7 +64,10 @@ impl Fanout {
             contention.back_off(&key).await?;
         };
         if changed {
-            self.update_indexes(user).await?;
+            let refused = self.update_indexes(user).await?;
+            if !refused.is_empty() {
+                Box::pin(self.reaffiliate(user, Wish::Drop(&refused), traceparent)).await?;
+            }
         }
         if changed || matches!(wish, Wish::Replace { .. }) {
             let publication = if let Wish::Replace { publication, .. } = wish { publication } else { "" };
@@ -71,27 +80,41 @@ impl Fanout {
         self: Arc<Self>,
         user: String,
     ) -> Result<Option<Timestamp>, Outage> {
-        if !self.store.read(&keys::fanout::affiliations(&user)).await?.unindexed.is_empty() {
+        let key = keys::fanout::affiliations(&user);
+        let record = self.store.read(&key).await?;
+        if !record.unindexed.is_empty() {
             self.reaffiliate(&user, Wish::None, "").await?;
+            return Ok(Some(Timestamp::now() + REPAIR_DELAY));
         }
-        Ok(None)
+        let held = record.clients.iter().flat_map(|client| &client.entries).collect();
+        let answers = self.tell_owners(&user, &record, held).await?;
+        if !answers.refused.is_empty() {
+            self.reaffiliate(&user, Wish::Drop(&answers.refused), "").await?;
+        }
+        let wait = if answers.unheard.is_empty() { remote::REFRESH_INTERVAL } else { REPAIR_DELAY };
+        Ok(answers.needs_refresh.then(|| Timestamp::now() + wait))
     }
 
-    async fn update_indexes(&self, user: &str) -> Result<(), Outage> {
+    /// Returns the groups that their owners have refused. What an owner has not heard stays to be done.
+    async fn update_indexes(&self, user: &str) -> Result<Vec<String>, Outage> {
         let key = keys::fanout::affiliations(user);
         let mut contention = Contention::default();
         // If the record changes meanwhile, what was written from the older one is written again.
         let mut touched = BTreeSet::new();
         loop {
             let (version, record) = self.store.get_versioned(&key).await?.unzip();
-            let record = record.unwrap_or_default();
+            let mut record = record.unwrap_or_default();
             touched.extend(memberships(&record.unindexed));
             let writes = touched
                 .iter()
                 .map(|(group, client)| self.index(group, user, client, has(&record, group, client)));
             try_join_all(writes.collect::<Vec<_>>()).await?;
-            if self.store.swap(&key, version, save(Affiliations { unindexed: Vec::new(), ..record })).await? {
-                return Ok(());
+            let groups = touched.iter().map(|(group, _)| group).collect();
+            let answers = self.tell_owners(user, &record, groups).await?;
+            let unheard = touched.iter().filter(|(group, _)| answers.unheard.contains(group)).cloned();
+            record.unindexed = unheard.map(|(group, client)| Membership { group, client }).collect();
+            if self.store.swap(&key, version, save(record)).await? {
+                return Ok(answers.refused);
             }
             contention.back_off(&key).await?;
         }

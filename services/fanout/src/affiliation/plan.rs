@@ -21,6 +21,8 @@ pub(crate) enum Wish<'a> {
         client: &'a str,
         group: &'a str,
     },
+    /// No client is to have these any more.
+    Drop(&'a [String]),
 }
 
 /// The clients that are logged on, each with what it wants, in the order in which the cap favours them.
@@ -44,6 +46,7 @@ impl Plan {
                     wanted.groups.sort_by_key(|group| !held.contains(group));
                 }
                 Wish::Add { client, group } if client == binding.client => wanted.groups.push(group.into()),
+                Wish::Drop(groups) => wanted.groups.retain(|group| !groups.contains(group)),
                 _ => {}
             }
             // What a client already has is never lost to what another asks for.
@@ -92,7 +95,7 @@ pub(super) fn memberships(list: &[Membership]) -> BTreeSet<(String, String)> {
     list.iter().map(|membership| (membership.group.clone(), membership.client.clone())).collect()
 }
 
-pub(super) fn has(record: &Affiliations, group: &str, client: &str) -> bool {
+pub(crate) fn has(record: &Affiliations, group: &str, client: &str) -> bool {
     record
         .clients
         .iter()

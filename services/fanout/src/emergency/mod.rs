@@ -10,7 +10,7 @@ use std::{collections::HashSet, time::Duration};
 
 use mcdata_platform::{Outage, keys, persist, store::Change};
 use mcdata_proto::{
-    Timestamp,
+    PEER, Timestamp,
     internal::{Envelope, Letter, ListAffiliatedRequest, NoticeKind, Recipient},
     nonce,
 };
@@ -44,8 +44,15 @@ impl Fanout {
             Box::pin(persist("tell a group its state", || self.tell_the_rest(letter, recipients, trace)))
                 .await;
         }
-        if kind == Some(NoticeKind::Request) {
+        if kind == Some(NoticeKind::Request) && !letter.for_peer {
             Box::pin(persist("confirm a request", || self.confirm(letter, trace))).await;
+        }
+    }
+
+    /// A request that is for a peer to judge is confirmed only once the peer has taken it.
+    pub(crate) async fn confirm_for_peer(&self, letter: &Letter) {
+        if letter.for_peer && letter.notice().is_some_and(|notice| notice.kind() == NoticeKind::Request) {
+            Box::pin(persist("confirm a request", || self.confirm(letter, &letter.traceparent))).await;
         }
     }
 
@@ -71,7 +78,11 @@ impl Fanout {
         if request.indicators().alert() && !request.group.is_empty() {
             self.reaffiliate(user, Wish::Add { client, group: &request.group }, trace).await?;
         }
-        let receipt = state::notice(request, NoticeKind::Receipt);
+        // The user's own server does the rest.
+        if client == PEER {
+            return Ok(());
+        }
+        let receipt = Letter { for_peer: false, ..state::notice(request, NoticeKind::Receipt) };
         Ok(self.bus.post(&Envelope::new(receipt, vec![Recipient::one_client(user, client)]), trace).await?)
     }
 

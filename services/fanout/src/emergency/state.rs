@@ -14,6 +14,7 @@ pub(super) fn is_affected_by(letter: &Letter) -> bool {
         .is_none_or(|notice| matches!(notice.kind(), NoticeKind::Request | NoticeKind::Session));
     is_from_a_user
         && !letter.group.is_empty()
+        && !letter.peers_group
         && !letter.is_redelivery()
         && letter.indicators() != Indicators::default()
 }

@@ -4,6 +4,7 @@
 //! a user whom policy has found to have an emergency right gets into the urgent room.
 
 mod rate;
+mod throttle;
 
 use std::{
     convert::Infallible,
@@ -15,10 +16,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use mcdata_proto::api::{Denial, Refusal};
+use mcdata_proto::{
+    PEER,
+    api::{Denial, Refusal},
+};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use rate::{Rate, Spent};
+pub(crate) use throttle::Stage;
+use throttle::Throttle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// A user who is forgotten starts again with a full burst, and with no known right.
@@ -39,6 +45,8 @@ pub struct Limits {
     pub in_hand: NonZeroU32,
     /// Ordinary requests of one user in a second.
     pub user_rate: NonZeroU32,
+    /// Shedding starts when every ordinary letter takes longer than this.
+    pub delay: Duration,
 }
 
 struct Room {
@@ -68,11 +76,12 @@ struct Account {
 pub(crate) struct Pass {
     _place: OwnedSemaphorePermit,
     urgent_share: Option<OwnedSemaphorePermit>,
+    pub(crate) given_at: Instant,
 }
 
 impl Pass {
     fn ordinary(place: OwnedSemaphorePermit) -> Self {
-        Self { _place: place, urgent_share: None }
+        Self { _place: place, urgent_share: None, given_at: Instant::now() }
     }
 
     pub(crate) fn is_urgent(&self) -> bool {
@@ -86,6 +95,7 @@ pub(crate) struct Admission {
     urgent: Room,
     appeals: Room,
     rate: Rate,
+    throttle: Mutex<Throttle>,
     accounts: Cache<String, Arc<Account>>,
 }
 
@@ -97,6 +107,7 @@ impl Admission {
             urgent: Room::new(URGENT_PLACES),
             appeals: Room::new(APPEAL_PLACES),
             rate: Rate { interval: Duration::from_secs(1) / limits.user_rate.get(), credit: BURST },
+            throttle: Throttle::new(limits.delay, Instant::now()).into(),
             accounts: Cache::new(MAX_ACCOUNTS),
         }
     }
@@ -108,6 +119,29 @@ impl Admission {
 
     pub(crate) fn admit(&self, user: &str, claims_urgency: bool, bytes: usize) -> Result<Pass, Denial> {
         self.admit_at(Instant::now(), user, claims_urgency, bytes)
+    }
+
+    /// For a user whom a peer speaks for. The peer has checked its rights. Its account is apart from that of the
+    /// user's own clients, since a peer may pass on what one of our users said.
+    pub(crate) fn admit_remote(
+        &self,
+        user: &str,
+        claims_urgency: bool,
+        bytes: usize,
+    ) -> Result<Pass, Denial> {
+        let name = format!("{PEER} {user}");
+        self.set_urgent_right(&name, true);
+        self.admit(&name, claims_urgency, bytes)
+    }
+
+    /// Whether an ordinary request would be shed now for a standing queue, whoever sent it.
+    pub(crate) fn is_shedding(&self) -> bool {
+        self.throttle.lock().refuses(Instant::now())
+    }
+
+    /// Notes how long an ordinary letter took over one stage.
+    pub(crate) fn observe(&self, stage: Stage, delay: Duration) {
+        self.throttle.lock().observe(stage, delay);
     }
 
     /// Records what policy has said.
@@ -123,14 +157,12 @@ impl Admission {
             && let Some(share) = account.urgent_share.enter(bytes)
             && let Some(place) = self.urgent.enter(bytes)
         {
-            return Ok(Pass { _place: place, urgent_share: Some(share) });
+            return Ok(Pass { _place: place, urgent_share: Some(share), given_at: now });
         }
         let refusal = match self.ordinary.enter(bytes) {
-            Some(place) if account.requests.lock().try_spend(self.rate, now) => {
-                return Ok(Pass::ordinary(place));
-            }
-            Some(_) => Refusal::RateExceeded,
-            None => Refusal::Overloaded,
+            Some(_) if !account.requests.lock().try_spend(self.rate, now) => Refusal::RateExceeded,
+            Some(place) if self.throttle.lock().try_take(now) => return Ok(Pass::ordinary(place)),
+            _ => Refusal::Overloaded,
         };
         refusal.unless(claims_urgency && !has_right && account.appeals.lock().try_spend(APPEALS, now))?;
         Ok(Pass::ordinary(self.appeals.enter(bytes).ok_or(refusal)?))

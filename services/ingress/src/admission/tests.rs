@@ -1,7 +1,11 @@
 use super::*;
 
 fn admission(in_hand: u32, user_rate: u32) -> Admission {
-    let limits = Limits { in_hand: in_hand.try_into().unwrap(), user_rate: user_rate.try_into().unwrap() };
+    let limits = Limits {
+        in_hand: in_hand.try_into().unwrap(),
+        user_rate: user_rate.try_into().unwrap(),
+        delay: Duration::MAX,
+    };
     let admission = Admission::new(limits);
     admission.set_urgent_right("driver", true);
     admission.set_urgent_right("guard", true);

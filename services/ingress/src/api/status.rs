@@ -72,6 +72,7 @@ impl Ingress {
         let groups = Names(&self.settings()?.domain).list("groups", groups)?;
         let (caller, binding) = self.caller(visitor).await?;
         let request = AffiliateRequest {
+            mode: Default::default(),
             caller: Some(caller),
             groups,
             publication: String::new(),

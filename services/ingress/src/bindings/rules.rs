@@ -40,9 +40,11 @@ pub(super) fn bind(bindings: &mut Bindings, mut offer: Binding, max_clients: u32
     Some(offer)
 }
 
-fn flow(binding: &Binding) -> Option<(&String, &String, u64)> {
-    binding.sip().map(|SipContact { public_identity, remote_address, connection, .. }| {
-        (public_identity, remote_address, *connection)
+/// The whole core counts as one flow.
+fn flow(binding: &Binding) -> Option<(&String, Option<(&String, u64)>)> {
+    binding.sip().map(|contact: &SipContact| {
+        let own = (!contact.is_behind_core()).then_some((&contact.remote_address, contact.connection));
+        (&contact.public_identity, own)
     })
 }
 

@@ -4,6 +4,7 @@ mod outbox;
 
 use std::{
     collections::{HashMap, hash_map::Entry},
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     sync::{Arc, OnceLock},
     time::Duration,
 };
@@ -20,7 +21,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::{Ingress, sip::Rendered};
+use crate::{Ingress, admission::Stage, sip::Rendered};
 
 /// A letter that has been sent is waited for this much longer than its run's patience, so that its answer is
 /// seldom known to this process alone.
@@ -111,16 +112,21 @@ impl Ingress {
         letters: Vec<Arc<Outgoing>>,
     ) -> impl Future<Output = Vec<Handover>> + use<> {
         let span = Span::start("ingress.deliver", &run.traceparent);
+        if run.unhindered_since != 0 {
+            self.admission.observe(Stage::Transit, Timestamp(run.unhindered_since).until(Timestamp::now()));
+        }
         let start_by = Instant::now() + Duration::from_millis(run.patience_ms);
         let deadline = if run.abandon { start_by } else { start_by + ANSWER_GRACE };
         let abandoned = run.abandon.then(CancellationToken::new);
         let abandon_at_the_end = abandoned.clone().map(CancellationToken::drop_guard);
-        let destination = Arc::new(Destination {
-            user: run.user,
-            binding: run.binding.unwrap_or_default(),
-            abandoned,
-            remembers: run.remember,
-        });
+        let mut binding = run.binding.unwrap_or_default();
+        if binding.is_remote() {
+            // Each of a peer's users has an outbox of its own.
+            binding.attachment = BuildHasherDefault::<DefaultHasher>::new().hash_one(&run.user);
+        }
+        let destination =
+            Arc::new(Destination { user: run.user, binding, abandoned, remembers: run.remember });
+        self.adopt(&destination.user, &destination.binding);
         let mut answers = Answers(Vec::with_capacity(letters.len()));
         self.with_outbox(destination.binding.attachment, |outbox| {
             for outgoing in letters {
@@ -171,12 +177,23 @@ impl Ingress {
 
     fn send(self: &Arc<Self>, Item { outgoing, destination }: Item) {
         let Destination { user, binding, .. } = &*destination;
-        let answer = match (binding.sip(), outgoing.letter.media_plane()) {
-            (Some(_), None) => Either::Right(self.send_by_sip(&outgoing, user, binding)),
-            (Some(_), Some(_)) => {
+        let answer = match (binding.speaks_sip(), outgoing.letter.media_plane()) {
+            (true, None) if binding.is_remote() => {
+                Either::Left(self.clone().send_to_peer(outgoing.clone(), user.clone()).boxed())
+            }
+            (true, None) if self.lacks_route(binding) => {
+                let (ingress, outgoing, destination) = (self.clone(), outgoing.clone(), destination.clone());
+                let routed = async move {
+                    ingress.await_route(&destination.binding).await;
+                    ingress.send_by_sip(&outgoing, &destination.user, &destination.binding).await
+                };
+                Either::Left(routed.boxed())
+            }
+            (true, None) => Either::Right(self.send_by_sip(&outgoing, user, binding)),
+            (true, Some(_)) => {
                 Either::Left(self.clone().carry(outgoing.clone(), user.clone(), binding.clone()).boxed())
             }
-            (None, _) => Either::Left(self.api.deliver(&outgoing.letter, user, binding).boxed()),
+            (false, _) => Either::Left(self.api.deliver(&outgoing.letter, user, binding).boxed()),
         };
         let ingress = self.clone();
         tokio::spawn(async move {

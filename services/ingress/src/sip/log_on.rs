@@ -15,7 +15,7 @@ use mcdata_wire::{
     xml::{Info, PocSettings},
 };
 
-use super::{Exchange, Occasion, malformed, publish::check_is_own, read_body, xml_fault};
+use super::{Exchange, Occasion, Origin, core, malformed, publish::check_is_own, read_body, xml_fault};
 use crate::{
     Ingress,
     bindings::{LoggedOn, extend},
@@ -41,12 +41,17 @@ impl<'a> Credentials<'a> {
 
 impl Ingress {
     pub(super) async fn on_register(self: &Arc<Self>, exchange: &mut Exchange) -> Result<Reply, Denial> {
-        let (body, info) = read_body(&exchange.request)?;
+        let is_third_party = exchange.origin.as_ref().is_some_and(Origin::is_behind_core);
+        let enclosed = if is_third_party { core::enclosed_register(&exchange.request)? } else { None };
+        let clients_own = enclosed.as_ref().unwrap_or(&exchange.request);
+        let (body, info) = read_body(clients_own)?;
         refuse_signalling_key(&body)?;
         let contact = exchange.request.addresses("Contact").into_iter().next();
         let asked = contact.as_ref().and_then(|contact| contact.expires).or(exchange.request.expires());
         let asked = asked.unwrap_or(DEFAULT_REGISTER_EXPIRES);
-        let capabilities = declared_capabilities(&exchange.request);
+        let capabilities = declared_capabilities(clients_own);
+        // The core's own Contact says nothing of the client's feature tags.
+        let shows_tags = !is_third_party || enclosed.is_some() || capabilities.is_some();
         let mut reply = Reply::new(Status::OK);
         let granted = match Credentials::of(&info)? {
             credentials if asked == 0 => self.leave(exchange, credentials).await.map(|()| 0)?,
@@ -55,7 +60,9 @@ impl Ingress {
                 reply = with_device_count(reply, &logged_on);
                 seconds_left(&logged_on.binding)
             }
-            None if contact.is_some() => self.register_without_token(exchange, capabilities, asked).await?,
+            None if contact.is_some() => {
+                self.register_without_token(exchange, capabilities, shows_tags, asked).await?
+            }
             None => asked,
         };
         if let Some(contact) = contact.filter(|_| granted > 0) {
@@ -69,6 +76,7 @@ impl Ingress {
         self: &Arc<Self>,
         exchange: &mut Exchange,
         capabilities: Option<Capabilities>,
+        shows_tags: bool,
         asked: u32,
     ) -> Result<u32, Denial> {
         let Some(origin) = exchange.origin.clone() else { return Ok(asked) };
@@ -76,12 +84,19 @@ impl Ingress {
             (None, Some(capabilities)) => self.sip.registrations.insert(origin, capabilities),
             (None, None) => {}
             // The client has taken its MCData feature tags away (7.2.1 note 1).
-            (Some((_, binding)), None) if binding.capabilities.is_some() => {
+            (Some((_, binding)), None) if shows_tags && binding.capabilities.is_some() => {
                 self.leave(exchange, None).await?
             }
             (Some((caller, _)), _) => {
+                let heard = origin.contact(&exchange.request, &exchange.flow);
                 let refresh = |binding: &mut Binding| {
-                    binding.capabilities = capabilities;
+                    binding.capabilities = capabilities.or(binding.capabilities);
+                    if let Some(contact) = binding.sip_mut().filter(|contact| contact.is_behind_core()) {
+                        let SipContact { transport, remote_address, connection, core, .. } = heard.clone();
+                        *contact =
+                            SipContact { transport, remote_address, connection, core, ..contact.clone() };
+                        binding.ingress.clone_from(&self.address);
+                    }
                     extend(binding, lifetime(asked), Timestamp::now());
                 };
                 return Ok(seconds_left(&self.edit_binding(&caller, refresh).await?));
@@ -167,7 +182,10 @@ impl Ingress {
             log_on: nonce(),
             attachment: nonce(),
             capabilities,
-            door: Some(Door::Sip(SipContact { settings_tag: settings_tag.into(), ..origin.contact() })),
+            door: Some(Door::Sip(SipContact {
+                settings_tag: settings_tag.into(),
+                ..origin.contact(&exchange.request, &exchange.flow)
+            })),
             ..Binding::default()
         };
         exchange.until_answered.push(Box::new((

@@ -1,9 +1,11 @@
 //! MESSAGE from a client: short data, a report, an alert or cancellation, or a location report.
 
+use std::sync::LazyLock;
+
 use mcdata_proto::{
     Proposal, Timestamp,
     api::{Denial, Refusal},
-    internal::{Action, Addressing, Attachment, Indicators, Location},
+    internal::{Action, Addressing, Attachment, Caller, Indicators, Location},
 };
 use mcdata_sip::{Reply, Request, Status};
 use mcdata_wire::{
@@ -11,6 +13,7 @@ use mcdata_wire::{
     multipart::Body,
     xml::{Info, LocationReport, RequestType, ResourceLists},
 };
+use memchr::memmem::Finder;
 
 use super::{Exchange, Place, malformed, read_body, xml_fault};
 use crate::{Ingress, submit::Accepted};
@@ -29,16 +32,26 @@ impl Ingress {
             return Err(denial.clone());
         }
         let origin = exchange.origin.as_ref().ok_or(Refusal::NotLoggedOn)?;
-        // Policy checks the binding, so a cached caller that has gone gets no further.
-        let caller = match self.sip.callers.get(origin) {
+        let (Exchange { pass, span, .. }, cached) = (exchange, self.cached_caller(origin));
+        let mut is_fresh = cached.as_ref().is_none_or(Caller::is_remote);
+        let mut caller = match cached {
             Some(caller) => caller,
             None => Box::pin(self.require_caller(Some(origin))).await?.0,
         };
-        let outcome = self.submit(caller, proposal?, place, &exchange.pass, &exchange.span).await;
-        if outcome.as_ref().is_err_and(|denial| denial.reason() == Refusal::NotLoggedOn) {
-            self.sip.callers.remove(origin);
-        }
-        Ok(match outcome? {
+        let mut proposal = proposal?;
+        // Behind the core, another client may have logged on in the cached one's place, by way of another process.
+        let outcome = loop {
+            match self.decide(&caller, &mut proposal, pass, span).await {
+                Err(denial)
+                    if !is_fresh && [Refusal::NotLoggedOn, Refusal::OtherUser].contains(&denial.reason()) =>
+                {
+                    self.sip.callers.remove(origin);
+                    (caller, is_fresh) = (Box::pin(self.require_caller(Some(origin))).await?.0, true);
+                }
+                outcome => break outcome?,
+            }
+        };
+        Ok(match self.carry_out(outcome, caller, proposal, place, pass, span).await? {
             Accepted::ForDelivery(_) => Reply::new(Status::ACCEPTED),
             Accepted::Noted => Reply::new(Status::OK),
             Accepted::Redirected(holder) => redirect(&holder, &exchange.request.uri),
@@ -60,6 +73,15 @@ pub(super) fn read(request: &Request) -> Result<Proposal, Denial> {
     check_service(request, &proposal)?;
     address(&mut proposal, &body, info)?;
     Ok(proposal)
+}
+
+/// Every element that claims urgency has a name that ends in `-ind`, and XML has no way to escape a name. Only
+/// a part in base64 can hide one.
+pub(super) fn may_be_urgent(bytes: &[u8]) -> bool {
+    static FINDERS: LazyLock<[Finder; 3]> = LazyLock::new(|| ["-ind", "e64", "E64"].map(Finder::new));
+    let [indicator, lower, upper] = &*FINDERS;
+    let is_base64 = |at: usize| at >= 3 && bytes[at - 3..at].eq_ignore_ascii_case(b"bas");
+    indicator.find(bytes).is_some() || lower.find_iter(bytes).chain(upper.find_iter(bytes)).any(is_base64)
 }
 
 fn indicators_in(info: &Info) -> Indicators {
@@ -169,4 +191,22 @@ pub(super) fn check_service(request: &Request, proposal: &Proposal) -> Result<()
 
 pub(super) fn text(value: Option<impl Into<String>>) -> String {
     value.map(Into::into).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_claim_of_urgency_is_overlooked_before_parsing() {
+        let none = Info::default;
+        let claims = [
+            Info { emergency: Some(true), ..none() },
+            Info { imminent_peril: Some(false), ..none() },
+            Info { alert: Some(true), ..none() },
+        ];
+        assert!(claims.iter().all(|info| may_be_urgent(info.encode().as_bytes())));
+        assert!(["base64", "BASE64", "Base64"].iter().all(|name| may_be_urgent(name.as_bytes())));
+        assert!(!may_be_urgent(format!("Call-ID: e64 0e64\r\n\r\n{}", none().encode()).as_bytes()));
+    }
 }

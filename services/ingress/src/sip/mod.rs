@@ -1,16 +1,25 @@
 //! The SIP door: sorts requests by method, keeps each client's in order, and answers them.
 
 mod call;
+mod core;
 mod log_on;
 mod message;
 mod notify;
 mod origin;
+mod peer;
 mod publish;
 mod refusal;
 mod render;
 mod subscribe;
 
-use std::{any::Any, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    any::Any,
+    io,
+    net::SocketAddr,
+    ops::ControlFlow,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use mcdata_platform::{Turn, Turnstile, telemetry::Span};
 use mcdata_proto::{
@@ -18,7 +27,7 @@ use mcdata_proto::{
     api::{Denial, Refusal},
     internal::{Action, Caller, Capabilities, Urgency},
 };
-use mcdata_sip::{Endpoint, Flow, Incoming, Method, Reply, Request, Responder, Status, TimerConfig};
+use mcdata_sip::{Endpoint, Flow, Hop, Incoming, Method, Reply, Request, Responder, Status, TimerConfig};
 use mcdata_tls::Credentials;
 use mcdata_wire::{media_type, multipart::Body, xml::Info};
 pub(crate) use notify::Occasion;
@@ -51,10 +60,24 @@ enum Line {
     Reports(Uuid),
 }
 
+impl Line {
+    fn of(proposal: Option<&Result<Proposal, Denial>>) -> Self {
+        match proposal {
+            Some(Ok(proposal)) if proposal.facts.action() == Action::Report => {
+                Self::Reports(proposal.message_id)
+            }
+            Some(Ok(proposal)) if proposal.facts.claimed_urgency() != Urgency::Unspecified => Self::Urgent,
+            _ => Self::Ordinary,
+        }
+    }
+}
+
 type Place = Turn<(Option<Origin>, Line)>;
 
 pub(crate) struct Door {
     endpoint: Endpoint,
+    core: core::Core,
+    neighbours: peer::Neighbours,
     timers: TimerConfig,
     callers: Cache<Origin, Caller>,
     /// What a client declared in a REGISTER without a token, for when it logs on by PUBLISH.
@@ -66,9 +89,15 @@ pub(crate) struct Door {
 }
 
 impl Door {
-    pub(crate) fn new(config: mcdata_sip::Config, timers: TimerConfig) -> (Self, mpsc::Receiver<Incoming>) {
+    pub(crate) fn new(
+        config: mcdata_sip::Config,
+        timers: TimerConfig,
+        cores: Vec<Hop>,
+    ) -> (Self, mpsc::Receiver<Incoming>) {
         let (endpoint, requests) = Endpoint::new(config);
         let door = Self {
+            core: core::Core::new(&endpoint, cores),
+            neighbours: peer::Neighbours::default(),
             endpoint,
             timers,
             callers: Cache::new(MAX_CACHED_CALLERS),
@@ -88,6 +117,11 @@ impl Door {
         bound.map_err(|error| {
             io::Error::new(error.kind(), format!("cannot listen for SIP on {address}: {error}"))
         })
+    }
+
+    /// `peers` is what policy says of them.
+    pub(crate) fn follow_peers(&self, peers: &str) -> Result<(), serde_json::Error> {
+        self.neighbours.update(peers, &self.endpoint)
     }
 
     /// Runs something that is waited for when the process stops.
@@ -148,34 +182,51 @@ impl Ingress {
         mut requests: mpsc::Receiver<Incoming>,
         stop: &CancellationToken,
     ) {
+        self.set_gate();
         while let Some(incoming) = requests.recv().await {
             self.admit(incoming, stop.is_cancelled());
         }
     }
 
+    /// In an overload most requests are refused, so what surely claims no urgency is refused unparsed.
+    fn set_gate(self: &Arc<Self>) {
+        let (ingress, reply) = (Arc::downgrade(self), OnceLock::new());
+        let denial = Denial::from(Refusal::Overloaded);
+        self.sip.endpoint.set_gate(Box::new(move |request| {
+            let ingress = ingress.upgrade()?;
+            if !ingress.admission.is_shedding() || message::may_be_urgent(request) {
+                return None;
+            }
+            let identity = ingress.identity.load_full()?;
+            let reply = reply.get_or_init(|| Arc::new(refusal::reply(&denial, &identity.domain)));
+            ingress.note_refusal(&denial, &Span::default());
+            ingress.count_request(Method::Message, reply.status);
+            Some(reply.clone())
+        }));
+    }
+
     /// Runs for each request in the order of arrival, which is what gives it its place in line.
     fn admit(self: &Arc<Self>, Incoming { request, flow, responder }: Incoming, stopping: bool) {
-        let stateless = if stopping {
-            Some(Err(Refusal::Unavailable.because("this server is stopping")))
-        } else {
-            answer_at_once(&request).map(Ok)
-        };
-        if let Some(outcome) = stateless {
-            return self.respond(request.method, responder, &flow, outcome, &Span::default());
-        }
-        let proposal = (request.method == Method::Message).then(|| message::read(&request));
-        let line = match &proposal {
-            Some(Ok(proposal)) if proposal.facts.action() == Action::Report => {
-                Line::Reports(proposal.message_id)
+        let origin = match self.sort(&request, &flow, stopping) {
+            ControlFlow::Continue(origin) => origin,
+            ControlFlow::Break(outcome) => {
+                return self.respond(request.method, responder, &flow, outcome, &Span::default());
             }
-            Some(Ok(proposal)) if proposal.facts.claimed_urgency() != Urgency::Unspecified => Line::Urgent,
-            _ => Line::Ordinary,
         };
-        let origin = Origin::of(&request, &flow);
-        let pass = match self.pass_for(&request, origin.as_ref(), &line) {
+        let read = || {
+            (request.method == Method::Message).then(|| match origin.as_ref().and_then(Origin::speaker) {
+                Some(speaker) => speaker.read(&request, || message::read(&request)),
+                None => message::read(&request),
+            })
+        };
+        // What cannot be urgent is shed before its XML is read.
+        let early = message::may_be_urgent(&request.body).then(read).flatten();
+        let pass = match self.pass_for(&request, origin.as_ref(), &Line::of(early.as_ref())) {
             Ok(pass) => pass,
             Err(shed) => return self.respond(request.method, responder, &flow, Err(shed), &Span::default()),
         };
+        let proposal = early.or_else(read);
+        let line = Line::of(proposal.as_ref());
         let [control, place] = [Line::Control, line].map(|line| self.sip.lines.enter((origin.clone(), line)));
         let span = Span::start("ingress.request", "");
         span.set("sip.method", request.method.into());
@@ -207,16 +258,42 @@ impl Ingress {
         });
     }
 
+    /// Whose a request is, or its answer if that needs nothing more.
+    fn sort(
+        &self,
+        request: &Request,
+        flow: &Flow,
+        stopping: bool,
+    ) -> ControlFlow<Result<Reply, Denial>, Option<Origin>> {
+        if stopping {
+            return ControlFlow::Break(Err(Refusal::Unavailable.because("this server is stopping")));
+        }
+        let peer = self.sip.neighbours.identify(request, flow);
+        let is_for_subscription = request.method == Method::Notify && matches!(peer, Ok(Some(_)));
+        if let Some(reply) = answer_at_once(request).filter(|_| !is_for_subscription) {
+            return ControlFlow::Break(Ok(reply));
+        }
+        match peer.and_then(|peer| peer.map(|peer| self.sip.neighbours.speaker(peer, request)).transpose()) {
+            Ok(Some((speaker, user))) => ControlFlow::Continue(Some(Origin::of_peer(speaker, user))),
+            Ok(None) => ControlFlow::Continue(Origin::of(request, flow)),
+            Err(denial) => ControlFlow::Break(Err(denial)),
+        }
+    }
+
     /// A REGISTER counts as a log-on even from a known client, which would lose its binding without it.
     fn pass_for(&self, request: &Request, origin: Option<&Origin>, line: &Line) -> Result<Pass, Denial> {
         let caller = origin
             .filter(|_| request.method != Method::Register)
-            .and_then(|origin| self.sip.callers.get(origin));
+            .and_then(|origin| self.cached_caller(origin));
         let Some(caller) = caller else { return self.admission.admit_log_on(request.body.len()) };
         let is_urgent_call = request.method == Method::Invite
             && read_body(request)
                 .is_ok_and(|(_, info)| [info.emergency, info.imminent_peril].contains(&Some(true)));
-        self.admission.admit(&caller.user, *line == Line::Urgent || is_urgent_call, request.body.len())
+        let claims_urgency = *line == Line::Urgent || is_urgent_call;
+        if caller.is_remote() {
+            return self.admission.admit_remote(&caller.user, claims_urgency, request.body.len());
+        }
+        self.admission.admit(&caller.user, claims_urgency, request.body.len())
     }
 
     async fn handle(
@@ -229,6 +306,11 @@ impl Ingress {
             return self.on_message(exchange, proposal, place).await;
         }
         place.wait().await;
+        if let Some(origin) = exchange.origin.clone()
+            && let (Some(speaker), Some(caller)) = (origin.speaker(), origin.remote_caller())
+        {
+            return Box::pin(self.on_peer_request(exchange, speaker, caller)).await;
+        }
         // Boxed, so that the task of a MESSAGE has no room reserved for these.
         match (exchange.request.method, exchange.request.token("Event").as_deref()) {
             (Method::Register, _) => Box::pin(self.on_register(exchange)).await,

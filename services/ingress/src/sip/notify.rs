@@ -113,6 +113,7 @@ impl Ingress {
             };
             for (subscription, binding) in self.change_subscriptions(user, take_numbers).await? {
                 let body = document(user, &subscription, &state, occasion);
+                self.await_route(binding).await;
                 self.send_notify(user, occasion.ends(&subscription, now), subscription, binding, body);
             }
         }

@@ -113,7 +113,13 @@ impl Ingress {
             PresenceKind::Affiliation => {
                 self.fanout
                     .clone()
-                    .affiliate(AffiliateRequest { caller, groups: entries, publication, traceparent })
+                    .affiliate(AffiliateRequest {
+                        caller,
+                        groups: entries,
+                        publication,
+                        traceparent,
+                        ..AffiliateRequest::default()
+                    })
                     .await?;
             }
             PresenceKind::Alias => {

@@ -1,11 +1,13 @@
 //! The one table from a refusal to its SIP status and warning (TS 24.282 4.9).
 
 use mcdata_proto::api::{Denial, Refusal};
-use mcdata_sip::{Reply, Status};
+use mcdata_sip::{Reply, Response, Status};
 use mcdata_wire::{
     media_type,
     xml::{Info, XmlError},
 };
+
+const MAX_DETAIL_CHARS: usize = 256;
 
 fn status_and_text(refusal: Refusal) -> (u16, &'static str) {
     use Refusal::*;
@@ -27,6 +29,9 @@ fn status_and_text(refusal: Refusal) -> (u16, &'static str) {
         TargetNotAuthorised => (403, "the targeted user is not authorised for this service"),
         AllowanceSpent => (403, "the daily allowance is spent"),
         ChangePending => (491, ""),
+        Loop => (482, "this is not for this server"),
+        RefusedByPeer => (403, "refused by a peer server"),
+        GroupUnavailable => (503, "unable to retrieve group document"),
         MayNotOpenSession => (403, "user not authorised to initiate one-to-one SDS session"),
         MayNotOpenGroupSession => {
             (403, "user not authorised to initiate group SDS session on this group identity")
@@ -111,6 +116,25 @@ pub(super) fn reply(denial: &Denial, host: &str) -> Reply {
         Some(info) => reply.body(media_type::INFO, info.encode()),
         None => reply,
     }
+}
+
+/// The opposite of [`reply`], for the answer of a peer.
+pub(super) fn denial_in(response: &Response) -> Denial {
+    let warnings = response.warnings();
+    let [first, second] = [0, 1].map(|index| warnings.get(index).map_or("", String::as_str));
+    let detail = |reason: Refusal| match (reason.warning(), status_and_text(reason)) {
+        (Some(number), _) => (first.split(' ').next() == Some(&number.to_string())).then_some(second),
+        (None, (status, _)) if status != response.status.0 => None,
+        (None, (_, "")) => {
+            Some(first.trim_start_matches(": ")).filter(|_| !first.starts_with(char::is_numeric))
+        }
+        (None, (_, text)) => first.strip_prefix(text).map(|rest| rest.trim_start_matches(": ")),
+    };
+    let shortened = |text: &str| text.chars().take(MAX_DETAIL_CHARS).collect::<String>();
+    let known = Refusal::all().find_map(|reason| Some(reason.because(shortened(detail(reason)?))));
+    known.unwrap_or_else(|| {
+        Refusal::RefusedByPeer.because(shortened(format!("{} {first}", response.status.0).trim()))
+    })
 }
 
 pub(super) fn malformed(cause: impl ToString) -> Denial {

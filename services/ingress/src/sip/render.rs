@@ -1,14 +1,15 @@
 //! A letter as the MESSAGE that its recipient gets (TS 24.282 9.2.2.4.1.1, 6.3.2.1).
 
 use bytes::Bytes;
-use mcdata_proto::internal::{Binding, Handover, Letter, NoticeKind, letter::Content};
-use mcdata_sip::{Dialog, Draft, Headers, Method, random_token};
+use mcdata_proto::internal::{Binding, Handover, Letter, NoticeKind, SipContact, letter::Content};
+use mcdata_sip::{Draft, Headers, Method, Status, random_token};
 use mcdata_wire::{
     Service, media_type,
     multipart::{self, Part},
     xml::{Info, RequestType, escape},
 };
 
+use super::core;
 use crate::{Ingress, delivery::Outgoing};
 
 /// Everything but the recipient, encoded once for all of them.
@@ -26,27 +27,32 @@ impl Ingress {
         user: &str,
         binding: &Binding,
     ) -> impl Future<Output = Handover> + use<> {
+        let is_behind_core = binding.sip().is_some_and(SipContact::is_behind_core);
         let start = || {
             let (identity, contact) = (self.identity.load_full()?, binding.sip()?);
             let flow = self.flow_to(contact)?;
             let rendered = outgoing.as_sip.get_or_init(|| Rendered::new(&outgoing.letter, &identity.psi));
-            let draft = Dialog::start(&identity.psi, &contact.public_identity).request(Method::Message);
+            let draft = core::dialog_with(contact, &identity.psi, &flow).request(Method::Message);
             Some(flow.request(&rendered.complete(draft, user, &outgoing.letter)))
         };
         let transaction = start();
         async move {
             let Some(transaction) = transaction else { return Handover::Unreachable };
-            transaction
-                .await
-                .map_or(Handover::Unreachable, |response| Handover::of_status(response.status.0.into()))
+            match transaction.await {
+                // A core that has restarted does not know the client until it registers again.
+                Ok(response) if is_behind_core && response.status == Status::NOT_FOUND => {
+                    Handover::Unreachable
+                }
+                Ok(response) => Handover::of_status(response.status.0.into()),
+                Err(_) => Handover::Unreachable,
+            }
         }
     }
 }
 
 impl Rendered {
     fn new(letter: &Letter, psi: &str) -> Self {
-        let service = if letter.notice().is_some() { Service::Base } else { Service::Sds };
-        let mut headers = headers(letter, service, psi);
+        let mut headers = headers(letter, service_of(letter), psi);
         let (info_start, info_end) = info(letter).encode_around_recipient();
         let parts = other_parts(letter);
         if parts.is_empty() {
@@ -88,7 +94,21 @@ pub(super) fn headers(letter: &Letter, service: Service, psi: &str) -> Headers {
     headers
 }
 
-pub(super) fn info(letter: &Letter) -> Info {
+pub(super) fn service_of(letter: &Letter) -> Service {
+    if letter.notice().is_some() { Service::Base } else { Service::Sds }
+}
+
+/// `target` is a user, or the letter's own group on its way to the peer that controls it.
+pub(super) fn info_for(letter: &Letter, target: &str) -> Info {
+    let mut info = Info { request_uri: target.parse().ok(), ..info(letter) };
+    if target == letter.group {
+        info.calling_group = None;
+        info.chosen_members = letter.chosen_members.iter().filter_map(|user| user.parse().ok()).collect();
+    }
+    info
+}
+
+fn info(letter: &Letter) -> Info {
     let flags = letter.indicators();
     let mut info = Info {
         calling_user: letter.sender.parse().ok(),

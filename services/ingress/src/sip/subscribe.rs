@@ -103,7 +103,7 @@ impl Ingress {
         })
         .await?;
         if live.iter().any(|subscription| subscription.expires_at <= now.0) {
-            self.peers.announce(&bindings, user, Topic::Unspecified, "");
+            self.siblings.announce(&bindings, user, Topic::Unspecified, "");
         }
         Ok(live.iter().map(|subscription| Timestamp(subscription.expires_at)).filter(|end| *end > now).min())
     }

@@ -51,7 +51,10 @@ impl Conversation {
             return Ok(Acceptance::default().into());
         }
         let _only_one = self.changing.try_lock().map_err(|_| Refusal::ChangePending)?;
-        let context = Submission { indicators: Some(asked), ..self.facts_of(asker, facts.sender_alias) };
+        let mut context = Submission { indicators: Some(asked), ..self.facts_of(asker, facts.sender_alias) };
+        if context.relayed {
+            context.caller = facts.caller.or(context.caller);
+        }
         let mut proposal = Proposal::bare(Action::Change).within(&context, Action::Change);
         (proposal.attachments, proposal.facts.location) = (request.attachments, facts.location);
         let grant = self.media.ask(proposal.facts.clone()).await?;
@@ -65,7 +68,9 @@ impl Conversation {
         if granted.imminent_peril() && own.max(of_group) == Urgency::Emergency {
             return Ok(Acceptance { correction: Some(EMERGENCY_GOES_ON), ..Acceptance::default() }.into());
         }
-        let Some(urgency) = after(own, granted).or(after(of_group, granted)) else {
+        // Only the peer knows the state of its group.
+        let for_peer = self.session.grant.peers_group.then_some(own);
+        let Some(urgency) = after(own, granted).or(after(of_group, granted)).or(for_peer) else {
             return Ok(Acceptance::default().into());
         };
         let shown = self.at_urgency(urgency, &notice);

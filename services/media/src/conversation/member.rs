@@ -189,7 +189,10 @@ impl Place {
         while let Some(arrival) = inlet.next().await {
             if let Arrival::Whole(whole) = arrival {
                 self.conversation.media.metrics.count_message("in");
-                whole.reply.send(self.conversation.hear(client, whole.proposal).await).await;
+                whole
+                    .reply
+                    .send(self.conversation.hear(client, &whole.named_sender, whole.proposal).await)
+                    .await;
             }
         }
     }
@@ -203,7 +206,9 @@ impl Place {
         loop {
             let next = if first.is_some() { first.take() } else { queue.recv().await };
             let Some((speech, _room)) = next else { return everyone_left() };
-            match outlet.send(&speech).await {
+            let outcome = outlet.send(&speech).await;
+            let _ = speech.first_answer.set(outcome.clone());
+            match outcome {
                 Ok(()) | Err(SendError::Refused { .. }) => {
                     self.conversation.media.metrics.count_message("out")
                 }

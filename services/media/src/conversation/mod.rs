@@ -2,6 +2,7 @@
 
 mod change;
 mod member;
+mod pipe;
 mod speech;
 
 use std::{
@@ -101,8 +102,10 @@ fn name_of(client: &Caller) -> Name {
 }
 
 impl Conversation {
+    /// The group, if this server controls it.
     fn group(&self) -> Option<&str> {
-        Some(self.session.opening.group.as_str()).filter(|group| !group.is_empty())
+        Some(self.session.opening.group.as_str())
+            .filter(|group| !group.is_empty() && !self.session.grant.peers_group)
     }
 }
 

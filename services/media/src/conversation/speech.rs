@@ -13,7 +13,15 @@ use super::Conversation;
 use crate::content::Speech;
 
 impl Conversation {
-    pub(super) async fn hear(&self, speaker: &Caller, mut proposal: Proposal) -> Result<(), Denial> {
+    pub(super) async fn hear(
+        &self,
+        speaker: &Caller,
+        named: &str,
+        mut proposal: Proposal,
+    ) -> Result<(), Denial> {
+        if self.session.grant.peers_group {
+            return self.pass_through(speaker, named, proposal).await;
+        }
         let is_report = proposal.facts.action() == Action::Report;
         let facts = self.facts_of(speaker, std::mem::take(&mut proposal.facts.sender_alias));
         let mut proposal = proposal.within(&facts, if is_report { Action::Report } else { Action::Speak });
@@ -39,9 +47,10 @@ impl Conversation {
         };
         Submission {
             caller: Some(speaker.clone()),
-            addressing: if self.group().is_some() { Addressing::Group } else { Addressing::User }.into(),
+            addressing: if opening.group.is_empty() { Addressing::User } else { Addressing::Group }.into(),
+            relayed: self.session.grant.peers_group && speaker.is_remote(),
             group: opening.group.clone(),
-            targets: if self.group().is_some() { Vec::new() } else { others() },
+            targets: if opening.group.is_empty() { others() } else { Vec::new() },
             sender_alias: if alias.is_empty() && is_initiator { opening.sender_alias.clone() } else { alias },
             indicators: self.about.lock().indicators,
             ..Submission::default()
@@ -92,7 +101,7 @@ impl Conversation {
         Ok(())
     }
 
-    fn tell(&self, speaker: &Caller, speech: &Arc<Speech>, is_for: impl Fn(&str) -> bool) {
+    pub(super) fn tell(&self, speaker: &Caller, speech: &Arc<Speech>, is_for: impl Fn(&str) -> bool) {
         let members = self.members.lock();
         let listeners = members
             .iter()

@@ -154,7 +154,7 @@ impl Media {
             match arrival {
                 Arrival::Partial(event) => transfer.progress.send_modify(|progress| progress.note(event)),
                 Arrival::Whole(whole) => {
-                    let Whole { proposal, as_sent, reply } = *whole;
+                    let Whole { proposal, as_sent, reply, .. } = *whole;
                     self.metrics.count_message("in");
                     let outcome = self.accept(transfer, proposal, as_sent, taker).await;
                     return reply.send(outcome.map(|accepted| transfer.settle(Some(accepted.into())))).await;

@@ -8,19 +8,31 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
-use mcdata_platform::telemetry::{Counter, Metrics};
+use mcdata_platform::{
+    Pace,
+    telemetry::{Counter, Metrics},
+};
 use mcdata_proto::internal::{MediaEnd, TunnelEnd, media_end};
 use mcdata_wire::gre;
 use parking_lot::{Mutex, RwLock};
 use socket2::SockRef;
-use tokio::{net::UdpSocket, task::JoinSet, time::Instant};
+use tokio::{
+    net::UdpSocket,
+    task::{JoinSet, yield_now},
+    time::Instant,
+};
 
 use super::meter::Meter;
 use crate::{AddressRule, Config};
 
 const PORTS_WHEN_UNSET: usize = 4;
+/// Under a steady load a port is read this often, since waking costs more than a packet does.
+const READ_INTERVAL: Duration = Duration::from_millis(1);
+/// After this many packets at once, it is read again without a pause.
+const FULL_ROUND: usize = 64;
 const BUFFER_BYTES: usize = 4 << 20;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -201,15 +213,20 @@ impl Port {
     }
 
     async fn read(self: Arc<Self>, counters: Arc<Counters>) {
-        let mut buffer = vec![0; 65_536];
-        loop {
-            if let Ok((length, source)) = self.socket.recv_from(&mut buffer).await {
+        let (mut buffer, mut pace) = (vec![0; 65_536], Pace::new(READ_INTERVAL, Instant::now()));
+        while self.socket.readable().await.is_ok() {
+            let mut count = 0;
+            while count < FULL_ROUND
+                && let Ok((length, source)) = self.socket.try_recv_from(&mut buffer)
+            {
                 let source = SocketAddr::new(source.ip().to_canonical(), source.port());
                 match self.pass_on(&buffer[..length], source, &counters) {
                     Ok(bytes) => _ = (counters.packets.inc(), counters.bytes.inc_by(bytes)),
                     Err(reason) => _ = reason.inc(),
                 }
+                count += 1;
             }
+            if count < FULL_ROUND { pace.wait(|| count).await } else { yield_now().await }
         }
     }
 

@@ -21,18 +21,9 @@ impl<'a> Case<'a> {
         Refusal::GroupSdsNotSupported.unless(group.spec.services.contains(&GroupService::Sds))?;
         Refusal::GroupRegrouped.unless(!group.spec.regrouped)?;
         let action = self.request.action();
-        let if_mute = if action == Action::OpenConversation {
-            Refusal::MayNotOpenGroupSession
-        } else {
-            Refusal::MayNotTransmitInGroup
-        };
-        if_mute.unless(!member.receive_only && self.profile.has(Right::Transmit))?;
+        self.refusal_if_mute().unless(!member.receive_only && self.profile.has(Right::Transmit))?;
         self.fits(member.max_bytes, Refusal::OverMemberLimit)?;
-        let service = &self.resources.service;
-        let limit = group
-            .spec
-            .max_sds_bytes
-            .unwrap_or(service.max_sds_bytes.max(service.max_signalling_payload_bytes));
+        let limit = group.spec.max_sds_bytes.unwrap_or(self.default_group_limit());
         self.fits(limit, Refusal::OverGroupLimit)?;
         self.check_affiliated()?;
         let grant = self.grant(self.message_indicators()?);
@@ -42,16 +33,28 @@ impl<'a> Case<'a> {
         Ok(self.with_session_terms(grant, limit.min(own_limit.unwrap_or(u32::MAX))))
     }
 
+    pub(super) fn refusal_if_mute(&self) -> Refusal {
+        match self.request.action() {
+            Action::OpenConversation => Refusal::MayNotOpenGroupSession,
+            _ => Refusal::MayNotTransmitInGroup,
+        }
+    }
+
+    pub(super) fn default_group_limit(&self) -> u32 {
+        self.resources.service.max_sds_bytes.max(self.resources.service.max_signalling_payload_bytes)
+    }
+
     /// An unknown group in our own domain is refused later, as one that does not exist.
     pub(super) fn check_group_is_ours(&self) -> Result<(), Denial> {
         let id = &self.request.group;
         let in_our_domain =
             || id.parse::<Identity>().is_ok_and(|id| id.domain() == Some(&self.resources.service.domain));
-        Refusal::NoControllingFunction.unless(self.resources.group(id).is_some() || in_our_domain())
+        Refusal::NoControllingFunction
+            .unless(self.group().is_some() || self.resources.is_managed(id) || in_our_domain())
     }
 
     pub(super) fn open_group(&self, if_preconfigured: Refusal) -> Result<&'a IndexedGroup, Denial> {
-        let group = self.resources.group(&self.request.group).ok_or(Refusal::GroupUnknown)?;
+        let group = self.group().ok_or(Refusal::GroupUnknown)?;
         if_preconfigured.unless(!group.spec.preconfigured_only)?;
         Refusal::GroupDisabled.unless(!group.spec.disabled)?;
         Ok(group)
@@ -63,7 +66,7 @@ impl<'a> Case<'a> {
         self.state.audience(group).filter(move |member| member.user != *sender)
     }
 
-    fn check_affiliated(&self) -> Result<(), Denial> {
+    pub(super) fn check_affiliated(&self) -> Result<(), Denial> {
         let (client, claimed) = (&self.sender.client, &self.request.claimed_client);
         let affiliated =
             self.state.affiliated_clients(&self.request.group, &self.sender.user).contains(client);

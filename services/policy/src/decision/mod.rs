@@ -3,6 +3,7 @@
 mod group;
 mod notice;
 mod one_to_one;
+mod peer;
 mod priority;
 pub(crate) mod rules;
 mod session;
@@ -13,7 +14,7 @@ use mcdata_proto::{
     api::{Denial, Refusal},
     internal::{Action, Addressing, Caller, Grant, Holder, Indicators, Submission, Terms, verdict::Outcome},
 };
-use mcdata_resources::{Pattern, Resources, UserProfile};
+use mcdata_resources::{IndexedGroup, Pattern, Resources, UserProfile};
 
 use crate::State;
 
@@ -33,12 +34,14 @@ pub fn decide(request: &Submission, resources: &Resources, state: &State) -> Dec
         (Action::Location | Action::ShowAlias, _) => {
             Ok(Outcome::Grant(Grant { sender_alias: case.sender_alias(), ..Grant::default() }))
         }
+        (Action::OpenTunnel, Addressing::Group) => Err(Refusal::TunnelTargetUnclear.into()),
+        _ if request.relayed => case.relayed(),
         (Action::Report, _) => case.report(),
-        (Action::Notice, _) => case.notice(),
         (Action::Change, _) => case.change(),
         (Action::Roster, _) => case.roster(),
+        (_, Addressing::Group) if case.is_in_peers_group() => case.for_peers_group(),
+        (Action::Notice, _) => case.notice(),
         (_, Addressing::User | Addressing::Alias) => case.one_to_one(),
-        (Action::OpenTunnel, Addressing::Group) => Err(Refusal::TunnelTargetUnclear.into()),
         (_, Addressing::Group) => case.in_group(),
         (_, Addressing::Unspecified) if request.parts_missing => Err(Refusal::BodiesMissing.into()),
         (_, Addressing::Unspecified) => Err(Refusal::NoControllingFunction.because("unknown request-type")),
@@ -59,25 +62,28 @@ struct Case<'a> {
 impl<'a> Case<'a> {
     fn open(request: &'a Submission, resources: &'a Resources, state: &'a State) -> Option<Self> {
         let sender = request.caller.as_ref()?;
-        if request.action() != Action::Roster {
-            state.bindings.get(&sender.user)?.of_caller(sender, state.now)?;
-        }
-        Some(Self {
-            request,
-            resources,
-            state,
-            sender,
-            profile: resources.profile(&sender.user)?,
-            removed: Vec::new(),
-        })
+        let profile = if request.relayed {
+            resources.profile_of(resources.peers.of_group(&request.group).filter(|_| sender.is_remote())?)?
+        } else {
+            if request.action() != Action::Roster {
+                let bindings = state.bindings.get(&sender.user)?;
+                bindings.live(state.now).find(|binding| binding.attachment == sender.attachment)?;
+            }
+            resources.profile(&sender.user)?
+        };
+        Some(Self { request, resources, state, sender, profile, removed: Vec::new() })
+    }
+
+    /// The group that the request names, if this server controls it.
+    fn group(&self) -> Option<&'a IndexedGroup> {
+        self.state.group(&self.request.group, self.resources)
     }
 
     /// TS 24.282 12.2.3. Correlation is for the disposition service.
     fn report(&self) -> Result<Outcome, Denial> {
         Refusal::CalledPartyUnknown.unless(self.request.targets.len() == 1)?;
-        let member =
-            self.resources.group(&self.request.group).and_then(|group| group.member(&self.sender.user));
-        let outside_group = !self.request.group.is_empty() && member.is_none();
+        let member = self.group().and_then(|group| group.member(&self.sender.user));
+        let outside_group = !self.request.group.is_empty() && member.is_none() && !self.is_in_peers_group();
         Ok(Outcome::Grant(Grant { outside_group, sender_alias: self.sender_alias(), ..Grant::default() }))
     }
 
@@ -107,14 +113,20 @@ impl<'a> Case<'a> {
     }
 
     fn sender_alias(&self) -> String {
-        self.alias_if_held(&self.request.sender_alias, &self.sender.user)
+        let (alias, peers) = (&self.request.sender_alias, &self.resources.peers);
+        let owners =
+            self.sender.is_remote().then(|| peers.of_alias(alias).zip(peers.of_user(&self.sender.user)));
+        // A peer knows before we do who holds its own aliases.
+        if owners.flatten().is_some_and(|(one, other)| one.psi == other.psi) {
+            return alias.clone();
+        }
+        self.alias_if_held(alias, &self.sender.user)
     }
 
     /// What every grant has, without its recipients.
     fn grant(&self, indicators: Indicators) -> Grant {
         let service = &self.resources.service;
-        let aggregates =
-            self.resources.group(&self.request.group).is_some_and(|group| group.spec.aggregate_dispositions);
+        let aggregates = self.group().is_some_and(|group| group.spec.aggregate_dispositions);
         let millis = |duration: Duration| duration.as_millis() as u64;
         let terms = Terms {
             lifetime_ms: millis(service.message_lifetime),
@@ -131,6 +143,7 @@ impl<'a> Case<'a> {
             priority: Some(self.priority(self.request.claimed_urgency())),
             indicators: Some(indicators),
             terms: Some(terms),
+            peers_group: self.is_in_peers_group(),
             organisation: self
                 .profile
                 .organisation

@@ -76,9 +76,12 @@ impl<'a> Case<'a> {
     }
 
     pub(super) fn reach_user(&self, user: &str) -> Result<Recipient, Denial> {
+        self.check_ends_here(self.resources.peers.of_user(user).is_some())?;
         let can_wait =
             !matches!(self.request.action(), Action::OpenConversation | Action::OpenTunnel | Action::Speak);
-        let holds = can_wait && self.resources.profile(user).is_some_and(|profile| profile.hold_messages);
+        let holds = can_wait
+            && self.resources.peers.of_user(user).is_none()
+            && self.resources.profile(user).is_some_and(|profile| profile.hold_messages);
         let capable = self.state.live_clients(user).filter(|binding| self.is_capable(binding));
         let clients: Vec<String> = capable.map(|binding| binding.client.clone()).collect();
         if clients.is_empty() && !holds {
@@ -114,11 +117,16 @@ impl<'a> Case<'a> {
         let (sender, mut recipients) = (self.sender, Vec::new());
         for holder in self.holders_of(alias).filter(|holder| holder.user != sender.user) {
             let eligible = match self.state.binding_of(holder) {
-                Some(binding) if self.is_capable(binding) => self.check_may_receive(&holder.user),
+                Some(binding) if self.is_capable(binding) => self
+                    .check_ends_here(binding.is_remote())
+                    .and_then(|()| self.check_may_receive(&holder.user))
+                    .map(|()| Recipient::one_client(&holder.user, &binding.client)),
                 _ => Err(incapable()),
             };
             match eligible {
-                Ok(()) => recipients.push(Recipient::one_client(&holder.user, &holder.client)),
+                // Several clients of a peer's user are one to us.
+                Ok(recipient) if recipients.contains(&recipient) => {}
+                Ok(recipient) => recipients.push(recipient),
                 Err(denial) => self.removed.push((holder.user.clone(), denial)),
             }
         }

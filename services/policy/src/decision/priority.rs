@@ -39,7 +39,7 @@ impl Case<'_> {
     }
 
     pub(super) fn may_alert(&self) -> bool {
-        let group = self.resources.group(&self.request.group);
+        let group = self.group();
         self.profile.has(Right::EmergencyAlert) && group.is_none_or(|group| group.spec.allow_alerts)
     }
 

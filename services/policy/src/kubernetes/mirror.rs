@@ -73,6 +73,11 @@ impl Mirror {
         is_visible
     }
 
+    /// Returns whether that is news.
+    pub(super) fn do_without(&mut self, kind: ResourceKind) -> bool {
+        self.listed.insert(kind, ByName::new()).is_none_or(|before| !before.is_empty())
+    }
+
     /// `None` until every kind has been listed: groups without their policies would allow too much.
     pub(super) fn snapshot(&self) -> Option<Vec<Arc<Stored>>> {
         (self.listed.len() == ResourceKind::VARIANTS.len())

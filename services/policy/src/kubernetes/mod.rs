@@ -12,6 +12,7 @@ use futures::{StreamExt, future::join_all, join};
 use kube::{
     Client,
     api::{ListParams, Patch, PatchParams},
+    runtime::watcher,
 };
 use mcdata_platform::{
     Platform,
@@ -78,6 +79,12 @@ impl Follower {
         while let Some((kind, event)) = events.next().await {
             match event {
                 Ok(event) => drop(mirror.send_if_modified(|mirror| mirror.apply(kind, event))),
+                // `helm upgrade` installs no new definition, and a system with no peers works without this one.
+                Err(watcher::Error::InitialListFailed(kube::Error::Api(answer)))
+                    if kind == ResourceKind::Peer && answer.code == 404 =>
+                {
+                    mirror.send_if_modified(|mirror| mirror.do_without(kind));
+                }
                 Err(error) => self.report(format!("cannot watch {}: {error}", kind.plural())),
             }
         }

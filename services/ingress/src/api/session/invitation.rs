@@ -109,7 +109,7 @@ impl Ingress {
             claims: id,
             ..Invitation::default()
         };
-        let mut line = self.peers.invite(claim).await.map_err(unavailable)?;
+        let mut line = self.siblings.invite(claim).await.map_err(unavailable)?;
         match line.next().await {
             Some(Kind::Invitation(invitation)) => Ok((caller, invitation, line)),
             _ => Err(gone()),

@@ -3,10 +3,10 @@
 use mcdata_platform::rpc::Line;
 use mcdata_proto::{
     api::Denial,
-    internal::{Acceptance, Caller, Invitation, Letter, Rejection, SessionKind, signal::Kind},
+    internal::{Acceptance, Binding, Caller, Invitation, Letter, Rejection, SessionKind, signal::Kind},
 };
 use mcdata_sip::{
-    Call, CallError, Dialog, Draft, Reason, RequestError, Response,
+    Call, CallError, Dialog, Draft, Flow, Reason, RequestError, Response,
     sdp::{Direction, Sdp},
 };
 use mcdata_wire::xml::{Info, RequestType};
@@ -15,10 +15,18 @@ use tokio_util::sync::CancellationToken;
 use super::{Bridge, body_with_sdp, media, rejection_in, service_of};
 use crate::{
     Ingress,
-    sip::{message::text, read_body, render},
+    sip::{core, message::text, read_body, render},
 };
 
 impl Ingress {
+    async fn open_to_callee(&self, binding: &Binding, about: &Letter, user: &str) -> Option<(Flow, Dialog)> {
+        let Some(contact) = binding.sip() else { return self.open_to_owner(about, user).await };
+        self.await_route(binding).await;
+        let flow = self.flow_to(contact)?;
+        let dialog = core::dialog_with(contact, &self.identity.load_full()?.psi, &flow);
+        Some((flow, dialog))
+    }
+
     pub(crate) async fn invite_by_sip(&self, invitation: Invitation, mut line: Line) {
         let (kind, binding, about) = (
             invitation.kind(),
@@ -26,9 +34,9 @@ impl Ingress {
             invitation.about.clone().unwrap_or_default(),
         );
         let offer = media::media_of(invitation.media.as_ref(), kind, Direction::SendOnly);
-        let reachable = binding.sip().and_then(|contact| Some((contact, self.flow_to(contact)?)));
+        let reachable = self.open_to_callee(&binding, &about, &invitation.user).await;
         // Ending the line tells the media service that the client cannot be reached.
-        let (Some((contact, flow)), Some(identity), Some(offer)) =
+        let (Some((flow, dialog)), Some(identity), Some(offer)) =
             (reachable, self.identity.load_full(), offer)
         else {
             return;
@@ -48,13 +56,7 @@ impl Ingress {
         };
 
         let cancel = CancellationToken::new();
-        let mut placing = std::pin::pin!(Call::place(
-            flow.clone(),
-            Dialog::start(&identity.psi, &contact.public_identity),
-            complete,
-            config,
-            &cancel
-        ));
+        let mut placing = std::pin::pin!(Call::place(flow.clone(), dialog, complete, config, &cancel));
         let placed = tokio::select! {
             placed = &mut placing => Some(placed),
             _ = line.next() => None,
@@ -100,12 +102,7 @@ fn invitation_info(kind: SessionKind, about: &Letter, user: &str) -> Info {
         (_, false) => RequestType::GroupSds,
     };
     let used_priority = about.priority.as_ref().map(|priority| priority.level.into());
-    Info {
-        request_type: Some(request_type),
-        request_uri: user.parse().ok(),
-        used_priority,
-        ..render::info(about)
-    }
+    Info { request_type: Some(request_type), used_priority, ..render::info_for(about, user) }
 }
 
 fn read_acceptance(response: &Response, kind: SessionKind) -> Result<(Acceptance, Sdp), Denial> {

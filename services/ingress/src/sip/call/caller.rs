@@ -18,7 +18,7 @@ use super::{Bridge, body_with_sdp, correction_content, media};
 use crate::{
     Ingress,
     admission::Pass,
-    sip::{Origin, Place, message, read_body},
+    sip::{Origin, Place, message, peer, read_body},
 };
 
 /// An INVITE that has reached the media service, and its answer.
@@ -71,7 +71,10 @@ impl Ingress {
     ) -> Result<Answered, Denial> {
         place.wait().await;
         drop(place);
-        let (client, _) = self.require_caller(origin.as_ref()).await?;
+        let client = match origin.as_ref().and_then(Origin::remote_caller) {
+            Some(remote) => remote,
+            None => self.require_caller(origin.as_ref()).await?.0,
+        };
         let (body, info) = read_body(request)?;
         let (kind, action) = match info.request_type {
             Some(RequestType::OneToOneSdsSession | RequestType::GroupSdsSession) => {
@@ -83,7 +86,10 @@ impl Ingress {
         let (offer, mut proposal) = (media::sdp_in(&body)?, Proposal::bare(action));
         let (end, particulars) = (media::end_in(&offer, kind)?, media::particulars_in(&info, &offer)?);
         message::check_service(request, &proposal)?;
-        message::address(&mut proposal, &body, info)?;
+        message::address(&mut proposal, &body, info.clone())?;
+        if let Some(speaker) = origin.as_ref().and_then(Origin::speaker) {
+            peer::adapt(&mut proposal, &info, speaker);
+        }
         proposal.sign(&client, span.traceparent())?;
         let call = internal::Call {
             kind: kind.into(),

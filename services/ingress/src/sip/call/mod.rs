@@ -184,7 +184,7 @@ impl Bridge {
             .priority
             .iter()
             .for_each(|priority| headers.add("Resource-Priority", &priority.resource_priority));
-        let info = Info { request_uri: self.client.user.parse().ok(), ..render::info(notice) };
+        let info = render::info_for(notice, &self.client.user);
         let (content_type, body) = body_with_sdp(&self.local_sdp, &info, render::other_parts(notice));
         Content { headers, content_type, body }
     }
@@ -218,6 +218,8 @@ fn read_change(request: &Request, agreed: &Sdp) -> Result<Option<ChangeRequest>,
         return Ok(None);
     }
     let mut proposal = Proposal::bare(Action::Change);
+    // It counts only from the peer that controls the group.
+    proposal.facts.caller = info.calling_user.clone().map(|user| Caller::remote(user.into()));
     message::address(&mut proposal, &body, info)?;
     Ok(Some(ChangeRequest { facts: Some(proposal.facts), attachments: proposal.attachments }))
 }

@@ -1,0 +1,1 @@
+../../../deploy/resources/railway.yaml

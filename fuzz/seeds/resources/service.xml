@@ -1,0 +1,1 @@
+../../../examples/import/service.xml

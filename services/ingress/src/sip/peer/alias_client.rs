@@ -1,0 +1,128 @@
+//! A subscription to the holders of a peer's alias (TS 24.282 22.2.2.2.8), on behalf of the alias service.
+//!
+//! It lasts as long as its flow and its caller. The caller then starts another, whose first NOTIFY has the whole state.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream};
+use mcdata_platform::rpc::Answers;
+use mcdata_proto::{
+    api::Denial,
+    internal::{Holder, WatchAliasResponse},
+};
+use mcdata_sip::{Dialog, Flow, Method, Reply, Request, Status};
+use mcdata_wire::{
+    Identity, media_type,
+    multipart::Part,
+    xml::{HoldersPresence, Info},
+};
+use parking_lot::Mutex;
+use tokio::{sync::watch, time::sleep};
+
+use super::{Speaker, outbound::request};
+use crate::{
+    Ingress,
+    sip::{read_body, xml_fault},
+};
+
+const EXPIRES: u32 = 120;
+
+struct Watch {
+    peer: Identity,
+    alias: Identity,
+    last_cseq: u32,
+    news: watch::Sender<WatchAliasResponse>,
+}
+
+/// By our tag in the dialog. Bounded by the calls of the alias service.
+#[derive(Default)]
+pub(super) struct Watched(Mutex<HashMap<String, Watch>>);
+
+impl Ingress {
+    pub(crate) async fn watch_peers_alias(
+        self: Arc<Self>,
+        alias: Identity,
+    ) -> Result<Answers<WatchAliasResponse>, tonic::Status> {
+        let opened = self.open_to(|peers| peers.of_alias(alias.as_str())).await;
+        let (flow, dialog) =
+            opened.ok_or_else(|| tonic::Status::unavailable("the peer cannot be reached"))?;
+        let peer =
+            dialog.remote_uri.parse().map_err(|_| tonic::Status::internal("the PSI is no identity"))?;
+        let ((news, heard), (_listening, has_gone)) =
+            (watch::channel(Default::default()), watch::channel(()));
+        let (tag, watch) =
+            (dialog.local_tag.clone(), Watch { peer, alias: alias.clone(), last_cseq: 0, news });
+        self.sip.neighbours.watched.0.lock().insert(tag.clone(), watch);
+        tokio::spawn(async move {
+            self.keep_subscribed(flow, dialog, alias, has_gone).await;
+            self.sip.neighbours.watched.0.lock().remove(&tag);
+        });
+        let updates = stream::unfold((heard, _listening), async |(mut heard, listening)| {
+            heard.changed().await.ok()?;
+            let holders = heard.borrow_and_update().clone();
+            Some((Ok(holders), (heard, listening)))
+        });
+        Ok(updates.boxed())
+    }
+
+    async fn keep_subscribed(
+        &self,
+        flow: Flow,
+        mut dialog: Dialog,
+        alias: Identity,
+        mut caller: watch::Receiver<()>,
+    ) {
+        let info = Part::new(media_type::INFO, Info { request_uri: Some(alias), ..Info::default() }.encode());
+        let mut expires = EXPIRES;
+        loop {
+            let draft = request(&mut dialog, Method::Subscribe, vec![info.clone()])
+                .header("Contact", format_args!("<{}>", flow.contact("mcdata")))
+                .header("Accept", media_type::PIDF)
+                .header("Expires", expires);
+            let response = match flow.request(&draft).await {
+                Ok(response) if response.status.is_success() && expires > 0 => response,
+                _ => return,
+            };
+            dialog.confirm(&response);
+            let granted = response.expires().unwrap_or(EXPIRES).clamp(2, EXPIRES);
+            tokio::select! {
+                () = sleep(Duration::from_secs((granted / 2).into())) => {}
+                _ = caller.changed() => expires = 0,
+                () = flow.closed() => return,
+                () = self.stop.cancelled() => return,
+            }
+        }
+    }
+
+    pub(super) fn on_alias_notification(
+        &self,
+        request: &Request,
+        speaker: &Speaker,
+    ) -> Result<Reply, Denial> {
+        let (body, _) = read_body(request)?;
+        let presence = body.first(media_type::PIDF).map(|xml| HoldersPresence::parse(xml));
+        let presence = presence.transpose().map_err(xml_fault)?;
+        let (tag, mut watched) =
+            (request.to.tag.clone().unwrap_or_default(), self.sip.neighbours.watched.0.lock());
+        let Some(watch) = watched.get_mut(&tag).filter(|watch| watch.peer == speaker.peer) else {
+            return Ok(Reply::new(Status::DOES_NOT_EXIST));
+        };
+        let is_news =
+            |presence: &HoldersPresence| presence.entity == watch.alias && request.cseq >= watch.last_cseq;
+        if let Some(presence) = presence.filter(is_news) {
+            let holder = |(user, client): (Identity, Option<_>)| Holder {
+                user: user.into(),
+                client: client.map(String::from).unwrap_or_default(),
+                log_on: 0,
+            };
+            watch.last_cseq = request.cseq;
+            watch.news.send_replace(WatchAliasResponse {
+                holders: presence.holders.into_iter().map(holder).collect(),
+            });
+        }
+        if request.token("Subscription-State").as_deref() == Some("terminated") {
+            watched.remove(&tag);
+        }
+        Ok(Reply::new(Status::OK))
+    }
+}
