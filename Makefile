@@ -1,9 +1,10 @@
 .DEFAULT_GOAL := help
-.PHONY: help demo test test-deploy test-faults crds build lint release-protos dist stack-up stack-down
+.PHONY: help demo test test-deploy test-faults bench crds build lint release-protos dist stack-up stack-down
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
 TOOLS := source tests/stack/tools.sh
+PYTHON := tests/deploy tests/bench examples
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 ARCHIVE := mcdata-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
@@ -25,6 +26,9 @@ test-deploy: ## Check the chart, the compose file, the dashboards and the alerts
 test-faults: ## Kill, pause and cut things under traffic, and check that nothing accepted is lost
 	tests/faults/run
 
+bench: build ## Measure cost, latency and memory beside Kamailio and socat
+	tests/bench/run --binary $(TARGET)/release/mcdata --output $(TARGET)/bench
+
 crds: ## Write the chart's CRDs again, after a change to the resource kinds
 	cargo build --locked --workspace
 	$(TARGET)/debug/mcdata crds >helm/mcdata/crds/mcdata.yaml
@@ -38,10 +42,11 @@ lint: ## Run rustfmt, clippy, buf, shellcheck, ruff and mypy
 	$(TOOLS) && need_python buf buf-bin==1.75.0 && buf lint proto && buf format --diff --exit-code proto
 	$(TOOLS) && buf breaking proto --against proto/released.binpb
 	$(TOOLS) && need_debian shellcheck shellcheck && git grep -lE '^(#!/usr/bin/env bash|# shellcheck shell)' | xargs shellcheck -x
-	$(TOOLS) && need_python ruff ruff==0.17.5 && ruff check --no-cache tests/deploy examples && ruff format --no-cache --check tests/deploy examples
+	$(TOOLS) && need_python ruff ruff==0.17.5 && ruff check --no-cache $(PYTHON) && ruff format --no-cache --check $(PYTHON)
 	$(TOOLS) && need_grpc_python && stubs=$$CACHE/stubs && mkdir -p "$$stubs" && \
 	  grpc-python -m grpc_tools.protoc -Iproto --{python,pyi,grpc_python}_out="$$stubs" proto/mcdata/v1/*.proto && \
 	  MYPYPATH=$$stubs grpc-python -m mypy --strict --allow-untyped-calls --allow-any-generics --follow-imports=silent --cache-dir=/dev/null examples/python/send.py
+	$(TOOLS) && grpc-python -m mypy --strict --cache-dir=/dev/null tests/bench
 
 release-protos: ## Record the protos as released, for buf breaking to hold later ones to
 	$(TOOLS) && need_python buf buf-bin==1.75.0 && buf build proto --exclude-source-info -o proto/released.binpb
