@@ -1,7 +1,12 @@
 //! One session, from its URI to its connection.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicBool},
+};
 
+use bytes::Bytes;
 use mcdata_wire::msrp::Uri;
 use parking_lot::Mutex;
 use tokio::{
@@ -39,6 +44,7 @@ pub struct Dial {
 pub(crate) struct Session {
     pub(crate) local: Uri,
     pub(crate) max_bytes: usize,
+    pub(crate) shows_progress: AtomicBool,
     pub(crate) peer: SetOnce<Vec<Uri>>,
     pub(crate) connection: SetOnce<Arc<Connection>>,
     /// The connection that binds the session takes this, so no second one can.
@@ -71,6 +77,7 @@ impl Channel {
         let session = Arc::new(Session {
             local,
             max_bytes,
+            shows_progress: true.into(),
             peer: SetOnce::new(),
             connection: SetOnce::new(),
             events: Some(sender).into(),
@@ -101,7 +108,7 @@ impl Channel {
         let sender = Sender::new(lease.clone(), connection, to_path);
         if is_active {
             // An empty SEND tells the peer which session the connection is for.
-            sender.send("", &[], Vec::new()).await?;
+            sender.send("", Bytes::new(), Vec::new()).await?;
         }
         Ok((sender, Receiver::new(self.events, lease)))
     }

@@ -2,7 +2,8 @@
 
 use std::{collections::HashMap, io, sync::Arc, time::Duration};
 
-use mcdata_wire::msrp::Decoder;
+use bytes::{Buf, BufMut};
+use mcdata_wire::msrp::{Decoder, Encoded};
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
@@ -24,8 +25,8 @@ const LINGER: Duration = Duration::from_secs(1);
 
 pub(crate) struct Connection {
     pub(crate) tls: bool,
-    pub(crate) chunks: mpsc::Sender<Vec<u8>>,
-    responses: mpsc::Sender<Vec<u8>>,
+    pub(crate) chunks: mpsc::Sender<Encoded>,
+    responses: mpsc::Sender<Encoded>,
     /// By transaction ID: who waits for the status and comment of a response.
     pub(crate) awaited: Mutex<HashMap<String, oneshot::Sender<(u16, String)>>>,
     pub(crate) on_session_ended: Notify,
@@ -34,7 +35,7 @@ pub(crate) struct Connection {
 
 impl Connection {
     /// Goes ahead of chunks that wait.
-    pub(crate) fn respond(&self, frame: Vec<u8>) {
+    pub(crate) fn respond(&self, frame: Encoded) {
         if self.responses.try_send(frame).is_err() {
             self.closed.cancel();
         }
@@ -112,22 +113,23 @@ async fn read(
 /// Once closed, it writes what is queued and ends.
 async fn write(
     mut writer: impl AsyncWrite + Unpin,
-    mut responses: mpsc::Receiver<Vec<u8>>,
-    mut chunks: mpsc::Receiver<Vec<u8>>,
+    mut responses: mpsc::Receiver<Encoded>,
+    mut chunks: mpsc::Receiver<Encoded>,
     closed: &CancellationToken,
 ) -> io::Result<()> {
     loop {
-        let mut frame = tokio::select! {
+        let frame = tokio::select! {
             biased;
             Some(frame) = responses.recv() => frame,
             Some(frame) = chunks.recv() => frame,
             () = closed.cancelled() => return timeout(LINGER, writer.shutdown()).await?,
         };
+        let mut also = Vec::new();
         while let Ok(response) = responses.try_recv() {
-            frame.extend(response);
+            also.put(response);
         }
         let written = async {
-            writer.write_all(&frame).await?;
+            writer.write_all_buf(&mut frame.chain(&also[..])).await?;
             writer.flush().await
         };
         let given_up = async {

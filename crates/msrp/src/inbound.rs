@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
 };
 
 use bytes::Bytes;
@@ -58,12 +58,17 @@ pub struct Message {
 /// The incoming half of a session. Once it is dropped, messages are refused.
 pub struct Receiver {
     events: mpsc::Receiver<Event>,
-    _lease: Arc<Lease>,
+    lease: Arc<Lease>,
 }
 
 impl Receiver {
     pub(crate) fn new(events: mpsc::Receiver<Event>, lease: Arc<Lease>) -> Self {
-        Self { events, _lease: lease }
+        Self { events, lease }
+    }
+
+    /// Stops [`Event::Progress`], which costs a copy of each message.
+    pub fn skip_progress(&self) {
+        self.lease.session.shows_progress.store(false, Ordering::Relaxed);
     }
 
     /// `None` once the connection has closed.
@@ -107,14 +112,14 @@ impl Responder {
                 Kind::Response(status, comment.into()),
                 first("From-Path"),
             );
-            self.connection.respond(response.encode(&[], Flag::Complete));
+            self.connection.respond(response.encode(Bytes::new(), Flag::Complete));
         }
         if let (Some(length), "yes", 200) = (self.length, header("Success-Report"), status) {
             let report = frame(random_id(), Kind::Report, header("From-Path"))
                 .with("Message-ID", header("Message-ID"));
             let report =
                 report.with("Byte-Range", format!("1-{length}/{length}")).with("Status", "000 200 OK");
-            self.connection.respond(report.encode(&[], Flag::Complete));
+            self.connection.respond(report.encode(Bytes::new(), Flag::Complete));
         }
     }
 }
@@ -291,6 +296,7 @@ impl Bound {
         }
         written.map_err(|fault| if fault == Fault::TooLarge { TOO_LARGE } else { BAD_REQUEST })?;
         if flag != Some(Flag::Aborted)
+            && self.session.shows_progress.load(Ordering::Relaxed)
             && !open.assembly.is_complete()
             && let Some(bytes) = open.assembly.news(if flag.is_some() { 1 } else { PROGRESS_BYTES })
         {

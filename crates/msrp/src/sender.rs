@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
+use bytes::Bytes;
 use mcdata_wire::msrp::{Flag, Head, Kind};
 use tokio::{sync::oneshot, time::timeout};
 
@@ -38,7 +39,7 @@ impl Sender {
     pub async fn send(
         &self,
         content_type: &str,
-        body: &[u8],
+        body: Bytes,
         extensions: Vec<(&'static str, String)>,
     ) -> Result<(), SendError> {
         let mut message = self.begin(content_type, Some(body.len()));
@@ -80,27 +81,27 @@ impl Outgoing {
         self.sent
     }
 
-    pub async fn write(&mut self, bytes: &[u8]) -> Result<(), SendError> {
+    pub async fn write(&mut self, bytes: Bytes) -> Result<(), SendError> {
         for chunk in bytes.chunks(CHUNK_BYTES) {
-            self.send_chunk(chunk, Flag::More).await?;
+            self.send_chunk(bytes.slice_ref(chunk), Flag::More).await?;
         }
         Ok(())
     }
 
-    pub async fn finish(mut self, rest: &[u8]) -> Result<(), SendError> {
+    pub async fn finish(mut self, mut rest: Bytes) -> Result<(), SendError> {
         self.total = Some(self.sent + rest.len());
-        let (most, last) = rest.split_at(rest.len().saturating_sub(1) / CHUNK_BYTES * CHUNK_BYTES);
-        self.write(most).await?;
+        let last = rest.split_off(rest.len().saturating_sub(1) / CHUNK_BYTES * CHUNK_BYTES);
+        self.write(rest).await?;
         self.send_chunk(last, Flag::Complete).await?;
         self.await_answers(0).await
     }
 
     /// Tells the peer to discard what it has.
     pub async fn abort(mut self) -> Result<(), SendError> {
-        self.send_chunk(&[], Flag::Aborted).await
+        self.send_chunk(Bytes::new(), Flag::Aborted).await
     }
 
-    async fn send_chunk(&mut self, bytes: &[u8], flag: Flag) -> Result<(), SendError> {
+    async fn send_chunk(&mut self, bytes: Bytes, flag: Flag) -> Result<(), SendError> {
         self.await_answers(MAX_UNANSWERED_CHUNKS - 1).await?;
         let or_star = |number: Option<usize>| number.map_or("*".into(), |number| number.to_string());
         let end = Some(self.sent + bytes.len()).filter(|_| bytes.len() <= MAX_UNINTERRUPTIBLE_BYTES);

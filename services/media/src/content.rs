@@ -78,6 +78,13 @@ impl Inlet {
         Self::Msrp { receiver, half: None }
     }
 
+    /// For a reader that has no use for part of a message.
+    pub(crate) fn skip_progress(&self) {
+        if let Self::Msrp { receiver, .. } = self {
+            receiver.skip_progress();
+        }
+    }
+
     /// Answers by itself what cannot be understood. `None` once the client's connection has gone.
     pub(crate) async fn next(&mut self) -> Option<Arrival> {
         loop {
@@ -197,7 +204,7 @@ impl Outlet {
                     .into_iter()
                     .filter(|(_, value)| !value.is_empty())
                     .map(|(name, value)| (name, value.clone()));
-                sender.send(&speech.content_type, &speech.body, headers.collect()).await
+                sender.send(&speech.content_type, speech.body.clone(), headers.collect()).await
             }
             Self::InBand { signals, results, sent } => {
                 *sent += 1;

@@ -143,7 +143,7 @@ impl Session {
         self.shared.observe(Step::Spoke(&body));
         let (content_type, body) = body.encode(&random_token());
         let headers = alias.map(|alias| (SENDER_ALIAS, alias.to_string())).into_iter().collect();
-        match self.sender.send(&content_type, &body, headers).await {
+        match self.sender.send(&content_type, body, headers).await {
             Err(SendError::Closed) => Err(Error::Ended(self.line.after_failure().await)),
             outcome => Ok(outcome?),
         }

@@ -43,7 +43,7 @@ impl Handset {
             let (sender, _receiver) = port.connect(&sdp).await?;
             self.shared.observe(Step::Spoke(&parts));
             let mut outgoing = sender.begin(&content_type, Some(content.len()));
-            let mut steps = content.chunks(STEP_BYTES);
+            let mut steps = content.chunks(STEP_BYTES).map(|step| content.slice_ref(step));
             let last = steps.next_back().unwrap_or_default();
             for step in steps {
                 outgoing.write(step).await?;

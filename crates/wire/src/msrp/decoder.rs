@@ -121,6 +121,10 @@ mod tests {
         Ok(frames)
     }
 
+    fn encoded(head: &Head, body: &[u8], flag: Flag) -> Vec<u8> {
+        bytes::buf::IntoIter::new(head.encode(Bytes::copy_from_slice(body), flag)).collect()
+    }
+
     fn head(kind: Kind) -> Head {
         Head { transaction: "a1b2".into(), kind, headers: vec![] }.with("To-Path", "msrp://h/s;tcp")
     }
@@ -128,10 +132,10 @@ mod tests {
     #[test]
     fn a_frame_has_the_layout_of_the_standard() {
         assert_eq!(
-            head(Kind::Send).encode(b"hi", Flag::More),
+            encoded(&head(Kind::Send), b"hi", Flag::More),
             b"MSRP a1b2 SEND\r\nTo-Path: msrp://h/s;tcp\r\n\r\nhi\r\n-------a1b2+\r\n"
         );
-        let response = head(Kind::Response(403, "no\r\nway".into())).encode(b"", Flag::Complete);
+        let response = encoded(&head(Kind::Response(403, "no\r\nway".into())), b"", Flag::Complete);
         assert_eq!(response, b"MSRP a1b2 403 no  way\r\nTo-Path: msrp://h/s;tcp\r\n-------a1b2$\r\n");
     }
 
@@ -163,7 +167,7 @@ mod tests {
         #[test]
         fn any_body_survives_however_it_is_split(body in "(\r\n|-------|a1b2x|a1b|\\$|\0|\r){0,12}", step in 1..60usize) {
             let sent = [(head(Kind::Send), body.into_bytes(), Flag::Aborted), (head(Kind::Response(200, "OK".into())), vec![], Flag::Complete)];
-            let stream: Vec<u8> = sent.iter().flat_map(|(head, body, flag)| head.encode(body, *flag)).collect();
+            let stream: Vec<u8> = sent.iter().flat_map(|(head, body, flag)| encoded(head, body, *flag)).collect();
             prop_assert_eq!(frames(&stream, step).unwrap(), sent);
         }
     }

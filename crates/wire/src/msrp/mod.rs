@@ -5,6 +5,7 @@ mod uri;
 
 use std::fmt::Write;
 
+use bytes::{Buf, Bytes, buf::Chain};
 pub use decoder::{Decoder, FrameError, Piece};
 pub use uri::{Uri, UriError};
 
@@ -29,6 +30,9 @@ pub enum Flag {
     More = b'+',
     Aborted = b'#',
 }
+
+/// A frame as it is written. Its body has not been copied.
+pub type Encoded = Chain<Chain<Bytes, Bytes>, Bytes>;
 
 /// A frame without its body.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -72,7 +76,7 @@ impl Head {
     }
 
     /// The transaction ID must be unguessable to whoever wrote the body.
-    pub fn encode(&self, body: &[u8], flag: Flag) -> Vec<u8> {
+    pub fn encode(&self, body: Bytes, flag: Flag) -> Encoded {
         let one_line = |text: &str| text.replace(|c: char| c.is_ascii_control(), " ");
         let mut head = match &self.kind {
             Kind::Send => format!("MSRP {} SEND\r\n", self.transaction),
@@ -84,17 +88,9 @@ impl Head {
         for (name, value) in &self.headers {
             let _ = write!(head, "{name}: {}\r\n", one_line(value));
         }
-        let around_body: &[u8] = if body.is_empty() { b"" } else { b"\r\n" };
-        [
-            head.as_bytes(),
-            around_body,
-            body,
-            around_body,
-            b"-------",
-            self.transaction.as_bytes(),
-            &[flag as u8],
-            b"\r\n",
-        ]
-        .concat()
+        let around_body = if body.is_empty() { "" } else { "\r\n" };
+        head.push_str(around_body);
+        let end = format!("{around_body}-------{}{}\r\n", self.transaction, flag as u8 as char);
+        Bytes::from(head).chain(body).chain(end.into())
     }
 }

@@ -186,6 +186,7 @@ impl Place {
     }
 
     async fn listen(&self, client: &Caller, inlet: &mut Inlet) {
+        inlet.skip_progress();
         while let Some(arrival) = inlet.next().await {
             if let Arrival::Whole(whole) = arrival {
                 self.conversation.media.metrics.count_message("in");

@@ -205,7 +205,7 @@ impl Transfer {
                     started
                         .get_or_insert_with(|| (head.clone(), sender.begin(&head.content_type, head.total)))
                         .1
-                        .write(&bytes)
+                        .write(bytes.into())
                         .await?
                 }
                 None => tokio::select! {
@@ -233,7 +233,7 @@ async fn finish(
     if let Some((whole, body)) = &accepted.as_sent
         && let Some((_, outgoing)) = started.take_if(|(head, _)| head == whole)
     {
-        let rest = body.get(outgoing.sent()..).unwrap_or_default();
+        let rest = body.slice(outgoing.sent().min(body.len())..);
         return outgoing.finish(rest).await;
     }
     abort(&mut started).await?;
