@@ -1,5 +1,4 @@
-//! Received requests and responses. A request has every header that RFC 3261 requires, and a response those
-//! that match it to its transaction.
+//! Received requests and responses. A value of these types has every header that RFC 3261 requires.
 
 use std::{borrow::Cow, fmt, ops::Deref, str::FromStr, sync::Arc};
 
@@ -260,6 +259,11 @@ impl Message {
                 })))
             }
             sipx_sip::Message::Response(response) => {
+                for name in [headers::From::NAME, headers::To::NAME, sipx_sip::CallId::NAME] {
+                    if response.headers.count(&name) != 1 {
+                        return Err(Rejection::malformed("a response needs one From, To and Call-ID"));
+                    }
+                }
                 let (status, body) = (Status(response.status.code()), response.body().clone());
                 Ok(Self::Response(Response {
                     status,
@@ -336,6 +340,15 @@ pub(crate) mod tests {
     fn expires_takes_all_32_bits_and_saturates() {
         for value in ["4294967295", "99999999999999999999999"] {
             assert_eq!(request(&with(&format!("Expires: {value}"))).unwrap().expires(), Some(u32::MAX));
+        }
+    }
+
+    #[test]
+    fn a_response_needs_the_headers_of_its_request() {
+        let whole = OPTIONS.replace("OPTIONS sip:x SIP/2.0", "SIP/2.0 200 OK");
+        assert!(Message::parse(whole.clone().into()).is_ok());
+        for name in ["\nv:", "\nf:", "\nt:", "\ni:", "\nCSeq:"] {
+            assert!(Message::parse(whole.replace(name, "\nOther:").into()).is_err(), "{name}");
         }
     }
 
