@@ -1,6 +1,7 @@
 //! What every service stands on: the bus, the store, RPC, telemetry and shutdown.
 
 pub mod admin;
+mod background;
 pub mod bus;
 pub mod credentials;
 pub mod health;
@@ -14,6 +15,7 @@ pub mod telemetry;
 pub mod timers;
 mod turnstile;
 
+pub use background::{Background, give_way};
 pub use pace::Pace;
 pub use retry::persist;
 pub use turnstile::{Turn, Turnstile};

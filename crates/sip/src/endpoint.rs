@@ -22,7 +22,7 @@ use tokio_util::{
 };
 
 use crate::{
-    Flow, FlowId, Hop, Incoming, Reply, Status, Transport, Trunk,
+    Flow, FlowId, Hop, Incoming, Reply, Status, StockReply, Transport, Trunk,
     core::Core,
     flow::Link,
     transport::{self, Connection, DatagramSocket, Ends},
@@ -63,7 +63,7 @@ impl Default for Config {
 }
 
 /// Is shown each MESSAGE on a connection before it is parsed, and may give a refusal to answer it with.
-pub type Gate = Box<dyn Fn(&[u8]) -> Option<Arc<Reply>> + Send + Sync>;
+pub type Gate = Box<dyn Fn(&[u8]) -> Option<Arc<StockReply>> + Send + Sync>;
 
 pub(crate) struct Shared {
     pub(crate) gate: OnceLock<Gate>,
@@ -124,7 +124,7 @@ impl Shared {
 
 /// Closes its sockets when it is dropped.
 pub struct Endpoint {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     _stop: DropGuard,
 }
 

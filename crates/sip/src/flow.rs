@@ -109,6 +109,13 @@ impl Flow {
         }
     }
 
+    /// A connection that floods is read less often, but only if all its users are known never to be urgent.
+    pub fn carries_user(&self, may_be_urgent: bool) {
+        if let Link::Tcp(connection) = &self.link {
+            connection.carries_user(may_be_urgent);
+        }
+    }
+
     /// Resolves when a connection has ended. A UDP flow ends only when its trunk gives it up.
     pub async fn closed(&self) {
         match self.end() {

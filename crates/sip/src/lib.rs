@@ -32,6 +32,7 @@ pub use flow::{Flow, FlowId, RequestError};
 pub use incoming::{Incoming, Responder};
 pub use mcdata_wire::{Hop, Transport};
 pub use message::{Address, Fields, Method, Request, Response};
+pub use rejection::StockReply;
 pub use trunk::Trunk;
 
 /// With the headers that the server adds, a body of this size still fits one UDP datagram.

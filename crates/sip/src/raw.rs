@@ -1,10 +1,13 @@
 //! SIP on a stream with no parsing and no transactions, for a load generator, which must cost less than what it loads.
 
+use std::sync::LazyLock;
+
 use bytes::Bytes;
 
 use crate::{
+    Reply, Status, StockReply,
     framer::{Frame, Framer},
-    rejection::{copied_headers, header_lines, is_named},
+    rejection::{header_lines, is_named},
 };
 
 #[derive(Default)]
@@ -33,8 +36,7 @@ impl Message {
     }
 
     pub fn write_ok(&self, out: &mut Vec<u8>) {
-        out.extend_from_slice(b"SIP/2.0 200 OK\r\n");
-        out.extend(copied_headers(&self.0).unwrap_or_default());
-        out.extend_from_slice(b"Content-Length: 0\r\n\r\n");
+        static OK: LazyLock<StockReply> = LazyLock::new(|| StockReply::new(&Reply::new(Status::OK)));
+        out.extend_from_slice(&OK.answer(&self.0).unwrap_or_default());
     }
 }

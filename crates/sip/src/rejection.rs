@@ -1,4 +1,4 @@
-//! Answers to requests that cannot be parsed.
+//! Answers to requests that cannot be parsed, or are not worth parsing.
 
 use std::{borrow::Cow, net::SocketAddr};
 
@@ -31,28 +31,47 @@ impl Rejection {
         if frame.starts_with(b"SIP/") || frame.starts_with(b"ACK ") {
             return None;
         }
-        Some(Reply::new(self.status).warning(host, &self.cause).encode(&copied_headers(frame)?))
+        StockReply::new(&Reply::new(self.status).warning(host, &self.cause)).answer(frame)
     }
 }
 
-/// What a response repeats of a request that has not been parsed. `None` if it has no Via.
-pub(crate) fn copied_headers(frame: &[u8]) -> Option<Vec<u8>> {
-    let (mut copied, mut has_via) = (Vec::with_capacity(512), false);
-    for (name, value) in header_lines(frame) {
-        let Some((name, _)) = COPIED.into_iter().find(|(long, compact)| is_named(name, long, compact)) else {
-            continue;
-        };
-        has_via |= name == "Via";
-        copied.extend_from_slice(name.as_bytes());
-        copied.extend_from_slice(b": ");
-        copied.extend(value.iter().map(|b| if b.is_ascii_control() { b' ' } else { *b }));
-        if name == "To" && memmem::find(value, b"tag=").is_none() {
-            copied.extend_from_slice(b";tag=");
-            copied.extend_from_slice(random_token().as_bytes());
-        }
-        copied.extend_from_slice(b"\r\n");
+/// A reply that is encoded once, for any number of requests. They share its To tag (RFC 3261 8.2.7).
+pub struct StockReply {
+    status_line: Bytes,
+    own_headers_and_body: Bytes,
+    tag: String,
+}
+
+impl StockReply {
+    pub fn new(reply: &Reply) -> Self {
+        let mut rest = reply.encode(b"");
+        let status_line = rest.split_to(memchr::memchr(b'\n', &rest).map_or(0, |end| end + 1));
+        Self { status_line, own_headers_and_body: rest, tag: random_token() }
     }
-    has_via.then_some(copied)
+
+    /// `None` if `frame` has no Via.
+    pub(crate) fn answer(&self, frame: &[u8]) -> Option<Bytes> {
+        let mut out = Vec::with_capacity(512);
+        out.extend_from_slice(&self.status_line);
+        let mut has_via = false;
+        for (name, value) in header_lines(frame) {
+            let Some((name, _)) = COPIED.into_iter().find(|(long, compact)| is_named(name, long, compact))
+            else {
+                continue;
+            };
+            has_via |= name == "Via";
+            out.extend_from_slice(name.as_bytes());
+            out.extend_from_slice(b": ");
+            out.extend(value.iter().map(|b| if b.is_ascii_control() { b' ' } else { *b }));
+            if name == "To" && memmem::find(value, b"tag=").is_none() {
+                out.extend_from_slice(b";tag=");
+                out.extend_from_slice(self.tag.as_bytes());
+            }
+            out.extend_from_slice(b"\r\n");
+        }
+        out.extend_from_slice(&self.own_headers_and_body);
+        has_via.then(|| out.into())
+    }
 }
 
 pub(crate) fn is_named(name: &[u8], long: &str, compact: &str) -> bool {

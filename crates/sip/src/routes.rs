@@ -41,6 +41,20 @@ pub(crate) struct Tables {
     ack_expiry: VecDeque<(Instant, String)>,
 }
 
+impl Tables {
+    pub(crate) fn has_no_call(&self) -> bool {
+        self.invites.is_empty() && self.dialogs.is_empty()
+    }
+
+    /// Whether nothing that could arrive is being waited for.
+    pub(crate) fn expects_nothing(&self) -> bool {
+        let is_answered = |waiter: &watch::Sender<Option<Response>>| {
+            waiter.borrow().as_ref().is_some_and(|response| response.status.is_final())
+        };
+        self.has_no_call() && self.transactions.values().all(is_answered)
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Routes(pub(crate) Mutex<Tables>);
 

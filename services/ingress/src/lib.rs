@@ -17,7 +17,7 @@ pub use admission::Limits;
 use arc_swap::ArcSwapOption;
 use futures::join;
 use mcdata_platform::{
-    Platform,
+    Background, Platform,
     bus::Bus,
     keys,
     rpc::{self, Address, Channel, Disposition, IngressPool, Policy},
@@ -70,6 +70,7 @@ struct Ingress {
     /// The server's domain and PSI, once policy has told them.
     identity: ArcSwapOption<DescribeResponse>,
     admission: admission::Admission,
+    background: Background,
     store: Store,
     bus: Bus,
     policy: Policy,
@@ -110,13 +111,15 @@ pub fn run(
     let secure = config.sips.iter().map(|(address, tls)| door.listen(*address, Some(tls.clone())));
     let addresses = plain.chain(secure).collect::<io::Result<_>>()?;
     let stop = CancellationToken::new();
+    let background = Background::start();
     let ingress = Arc::new(Ingress {
         address: config.advertise,
         identity: ArcSwapOption::empty(),
         admission: admission::Admission::new(config.limits),
         store: platform.store.clone(),
         bus: platform.bus.clone(),
-        policy: Policy::new(&config.policy),
+        policy: Policy::on(&config.policy, Some(&background)),
+        background,
         fanout: FanoutServiceClient::new(config.fanout.channel()),
         alias: AliasServiceClient::new(config.alias.channel()),
         disposition: Disposition::new(&config.disposition),

@@ -1,10 +1,11 @@
-use mcdata_platform::telemetry::{Counters, Gauge, Metrics, Span};
-use mcdata_proto::api::Denial;
+use mcdata_platform::telemetry::{Counter, Counters, Gauge, Metrics, Span};
+use mcdata_proto::api::{Denial, Refusal};
+use mcdata_sip::{Method, Status};
 
 pub(crate) struct IngressMetrics {
     pub(crate) accepted: Counters<2>,
-    pub(crate) refusals: Counters<1>,
-    pub(crate) sip_requests: Counters<2>,
+    refusals: Counters<1>,
+    sip_requests: Counters<2>,
     pub(crate) sip_connections: Gauge,
     pub(crate) api_requests: Counters<2>,
     pub(crate) api_streams: Gauge,
@@ -26,12 +27,21 @@ impl IngressMetrics {
             legs: metrics.gauge("session_legs", "Clients of this process that are in a session"),
         }
     }
+
+    pub(crate) fn refusals_for(&self, reason: Refusal) -> Counter {
+        self.refusals.get_or_create(&[("reason", reason.label())]).clone()
+    }
+
+    pub(crate) fn sip_requests_with(&self, method: Method, status: Status) -> Counter {
+        let class = ["1xx", "2xx", "3xx", "4xx", "5xx", "6xx"][usize::from(status.0 / 100).clamp(1, 6) - 1];
+        self.sip_requests.get_or_create(&[("method", method.into()), ("status", class)]).clone()
+    }
 }
 
 impl crate::Ingress {
     pub(crate) fn note_refusal(&self, denial: &Denial, span: &Span) {
         let reason = denial.reason().label();
-        self.metrics.refusals.get_or_create(&[("reason", reason)]).inc();
+        self.metrics.refusals_for(denial.reason()).inc();
         span.fail(reason);
         tracing::debug!(trace_id = span.trace_id(), reason, detail = denial.detail, "refused");
     }

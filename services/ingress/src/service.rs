@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use mcdata_platform::rpc::{Answers, Line, answer_each};
+use mcdata_platform::{
+    give_way,
+    rpc::{Answers, Line, answer_each},
+};
 use mcdata_proto::internal::{ingress_service_server::IngressService, *};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -22,13 +25,19 @@ impl IngressService for Service {
         if runs.iter().flat_map(|run| &run.letters).any(|index| *index as usize >= letters.len()) {
             return Err(Status::invalid_argument("a run refers to a letter that is not there"));
         }
+        let is_urgent = letters.iter().any(|letter| letter.rank().is_urgent());
         let letters: Vec<_> = letters.into_iter().map(|letter| Arc::new(Outgoing::new(letter))).collect();
-        Ok(answer_each(runs, |index, run| {
+        let mut queued = Vec::with_capacity(runs.len());
+        for run in runs {
             let letters = run.letters.iter().map(|index| letters[*index as usize].clone()).collect();
-            let handovers = self.0.deliver(run, letters);
-            async move {
-                DeliverResponse { index, handovers: handovers.await.into_iter().map(Into::into).collect() }
+            queued.push(self.0.deliver(run, letters));
+            if !is_urgent {
+                give_way(queued.len()).await;
             }
+        }
+        Ok(answer_each(queued, async |index, handovers| DeliverResponse {
+            index,
+            handovers: handovers.await.into_iter().map(Into::into).collect(),
         }))
     }
 

@@ -14,7 +14,7 @@ use tokio::{
 };
 use tonic::{Response, Status, Streaming};
 
-use crate::Pace;
+use crate::{Background, Pace};
 
 const MAX_QUEUED: usize = 16_384;
 const MAX_ITEMS: usize = 256;
@@ -50,13 +50,18 @@ impl<M: Batched> Clone for Batcher<M> {
 
 impl<M: Batched> Batcher<M> {
     pub fn new(method: M) -> Self {
-        Self::paced(method, Duration::ZERO)
+        Self::paced(method, Duration::ZERO, None)
     }
 
     /// Under a steady load, it makes a call only every `interval`, unless a whole batch is waiting.
-    pub fn paced(method: M, interval: Duration) -> Self {
+    /// On a `background` that is busy it also waits its turn there, which makes its batches larger still.
+    pub fn paced(method: M, interval: Duration, background: Option<&Background>) -> Self {
         let (sender, queue) = mpsc::channel(MAX_QUEUED);
-        tokio::spawn(send_batches(method, Pace::new(interval, Instant::now()), queue));
+        let sending = send_batches(method, Pace::new(interval, Instant::now()), queue);
+        match background {
+            Some(background) => background.spawn(sending),
+            None => drop(tokio::spawn(sending)),
+        }
         Self(sender)
     }
 

@@ -14,6 +14,7 @@ use prost::Message;
 use tonic::{Response, Status, Streaming};
 
 use super::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES};
+use crate::Background;
 
 const PATIENCE: Duration = Duration::from_secs(8);
 /// The first step of every letter, so what is decided together also reaches Kafka and fanout together.
@@ -28,11 +29,16 @@ pub struct Policy {
 
 impl Policy {
     pub fn new(address: &Address) -> Self {
+        Self::on(address, None)
+    }
+
+    /// For a caller whose ordinary requests run on `background`.
+    pub fn on(address: &Address, background: Option<&Background>) -> Self {
         let connect =
             || PolicyServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let client = connect();
         Self {
-            ordinary: Batcher::paced(client.clone(), DECISION_INTERVAL),
+            ordinary: Batcher::paced(client.clone(), DECISION_INTERVAL, background),
             urgent: Batcher::new(connect()),
             client,
         }

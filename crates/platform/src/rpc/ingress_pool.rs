@@ -38,7 +38,7 @@ impl Process {
             || IngressServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let client = connect();
         Self {
-            ordinary: Batcher::paced(client.clone(), DELIVERY_INTERVAL),
+            ordinary: Batcher::paced(client.clone(), DELIVERY_INTERVAL, None),
             urgent: Batcher::new(connect()),
             client,
         }

@@ -1,6 +1,8 @@
 //! The tasks that read and write sockets.
 
 mod listener;
+mod rest;
+mod send_queue;
 pub(crate) mod stun;
 mod tcp;
 mod udp;

@@ -1,7 +1,6 @@
 //! SIP over TCP and TLS: one task per connection, which holds no buffer of its own while the connection is idle.
 
 use std::{
-    collections::VecDeque,
     future::{pending, poll_fn},
     io,
     mem::MaybeUninit,
@@ -9,7 +8,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU8, Ordering},
     },
     task::{Poll, ready},
     time::Duration,
@@ -27,14 +26,13 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{canonical, receive, reject};
+use super::{canonical, receive, reject, rest::Rest, send_queue::SendQueue};
 use crate::{
     Flow, FlowId, Incoming, Transport,
     endpoint::Shared,
     flow::Link,
     framer::{Frame, Framer},
     incoming::Slot,
-    rejection::copied_headers,
     routes::Routes,
     transaction::LIFETIME,
 };
@@ -46,10 +44,6 @@ const MAX_UNANSWERED: usize = 256;
 /// A connection of the core carries many users, whom the application limits one by one.
 const CORE_FACTOR: usize = 32;
 const READ_BYTES: usize = 16 * 1024;
-/// Messages are joined into one write up to this size, which is all that an urgent one can wait behind.
-const WRITE_BYTES: usize = 32 * 1024;
-/// A write of its own would double the cost of refusing a request in an overload.
-const REFUSAL_DELAY: Duration = Duration::from_millis(200);
 const LINGER: Duration = Duration::from_secs(1);
 /// Finds a peer that vanished without a word.
 const KEEPALIVE: TcpKeepalive =
@@ -86,42 +80,11 @@ impl Ends {
     }
 }
 
-#[derive(Default)]
-struct SendQueue {
-    urgent: VecDeque<Bytes>,
-    ordinary: VecDeque<Bytes>,
-    bytes: usize,
-    /// Whether anything but a refusal from the gate is in it.
-    is_awaited: bool,
-    /// When those go by themselves.
-    held_until: Option<Instant>,
-}
-
-impl SendQueue {
-    fn push(&mut self, message: Bytes, urgent: bool) {
-        self.bytes += message.len();
-        if urgent { &mut self.urgent } else { &mut self.ordinary }.push_back(message);
-    }
-
-    /// Until when the writer is to wait for more.
-    fn hold(&self) -> Option<Instant> {
-        self.held_until
-            .filter(|until| !self.is_awaited && self.bytes < WRITE_BYTES && Instant::now() < *until)
-    }
-
-    fn next_write(&mut self) -> Vec<u8> {
-        let mut write = Vec::with_capacity(self.bytes.min(WRITE_BYTES));
-        while write.len() < WRITE_BYTES
-            && let Some(message) = self.urgent.pop_front().or_else(|| self.ordinary.pop_front())
-        {
-            write.extend_from_slice(&message);
-        }
-        self.bytes -= write.len();
-        if self.bytes == 0 {
-            (self.is_awaited, self.held_until) = (false, None);
-        }
-        write
-    }
+/// Whether the reading of a connection may be put off. It only ever moves down this list.
+enum Haste {
+    Unknown,
+    Unneeded,
+    Needed,
 }
 
 pub(crate) struct Connection {
@@ -137,6 +100,9 @@ pub(crate) struct Connection {
     scale: usize,
     pub(crate) certificate_names: Vec<String>,
     is_stranger: AtomicBool,
+    haste: AtomicU8,
+    /// Ends a rest.
+    on_request_sent: Notify,
 }
 
 impl Connection {
@@ -179,6 +145,8 @@ impl Connection {
             certificate_names,
             accepted: place.is_some(),
             is_stranger: (place.is_some() && core.is_none()).into(),
+            haste: (if core.is_some() { Haste::Needed } else { Haste::Unknown } as u8).into(),
+            on_request_sent: Notify::new(),
         });
         let number = uuid::Uuid::new_v4().as_u64_pair().1;
         let id = FlowId { transport: ends.transport, remote: ends.remote, connection: number };
@@ -192,13 +160,17 @@ impl Connection {
         self.is_stranger.store(false, Ordering::Relaxed);
     }
 
+    pub(crate) fn carries_user(&self, may_be_urgent: bool) {
+        self.haste
+            .fetch_max(if may_be_urgent { Haste::Needed } else { Haste::Unneeded } as u8, Ordering::Relaxed);
+    }
+
     /// Leaves it open while it has a call, or a request that awaits its answer in either direction.
     pub(crate) fn close_if_quiet(&self) -> bool {
         // Held throughout, so that no transaction starts in between.
         let tables = self.routes.0.lock();
         if tables.transactions.is_empty()
-            && tables.invites.is_empty()
-            && tables.dialogs.is_empty()
+            && tables.has_no_call()
             && self.unanswered.available_permits() == MAX_UNANSWERED * self.scale
         {
             self.closed.cancel();
@@ -207,28 +179,19 @@ impl Connection {
     }
 
     pub(crate) fn send(&self, message: Bytes, urgent: bool) {
-        let mut queue = self.queue.lock();
-        if queue.bytes > MAX_QUEUED_BYTES * self.scale {
-            self.closed.cancel();
-        } else {
-            queue.push(message, urgent);
-            queue.is_awaited = true;
-            self.queued.notify_one();
+        if !message.starts_with(b"SIP/") {
+            self.on_request_sent.notify_waiters();
         }
+        self.enqueue(|queue| queue.push(message, urgent));
     }
 
-    /// It goes with whatever is written next, or after [`REFUSAL_DELAY`].
-    fn send_later(&self, message: Bytes) {
+    /// `push` says whether the writer has to be woken.
+    fn enqueue(&self, push: impl FnOnce(&mut SendQueue) -> bool) {
         let mut queue = self.queue.lock();
-        if queue.bytes > MAX_QUEUED_BYTES * self.scale {
+        if queue.bytes() > MAX_QUEUED_BYTES * self.scale {
             self.closed.cancel();
-        } else {
-            queue.push(message, false);
-            // Only the first wakes the writer.
-            if queue.held_until.is_none() {
-                queue.held_until = Some(Instant::now() + REFUSAL_DELAY);
-                self.queued.notify_one();
-            }
+        } else if push(&mut queue) {
+            self.queued.notify_one();
         }
     }
 
@@ -290,7 +253,7 @@ impl Connection {
         flow: &Flow,
         shared: &Shared,
     ) -> io::Result<()> {
-        let mut framer = Framer::default();
+        let (mut framer, mut rest) = (Framer::default(), Rest::default());
         let mut message_deadline = None;
         loop {
             let more = read_into(reader, &mut framer.buffer);
@@ -301,17 +264,48 @@ impl Connection {
             if length == 0 {
                 return Ok(());
             }
+            let mut refusals = 0;
             while let Some(frame) = framer.next() {
                 message_deadline = None;
-                self.on_frame(frame, flow, shared).await?;
+                if self.refuse_at_gate(&frame, shared) {
+                    refusals += 1;
+                } else {
+                    self.on_frame(frame, flow, shared).await?;
+                }
+            }
+            if refusals > 0 {
+                rest.after(refusals, Instant::now());
             }
             message_deadline =
                 framer.is_midway().then(|| message_deadline.unwrap_or_else(|| Instant::now() + LIFETIME));
             if framer.buffer.is_empty() {
                 framer.buffer = BytesMut::new();
+                if let Some(until) = rest.until(Instant::now) {
+                    self.rest(until).await;
+                }
             }
             tokio::task::consume_budget().await;
         }
+    }
+
+    /// Does not put off what could be urgent, or an answer that is awaited.
+    async fn rest(&self, until: Instant) {
+        let request_sent = self.on_request_sent.notified();
+        if self.haste.load(Ordering::Relaxed) == Haste::Unneeded as u8
+            && self.routes.0.lock().expects_nothing()
+        {
+            let _ = Box::pin(timeout_at(until, request_sent)).await;
+        }
+    }
+
+    fn refuse_at_gate(&self, frame: &Frame, shared: &Shared) -> bool {
+        let Frame::Message(bytes) = frame else { return false };
+        let gate = shared.gate.get().filter(|_| bytes.starts_with(b"MESSAGE "));
+        let Some(refusal) = gate.and_then(|gate| gate(bytes)) else { return false };
+        if let Some(response) = refusal.answer(bytes) {
+            self.enqueue(|queue| queue.push_unhurried(response, Instant::now));
+        }
+        true
     }
 
     async fn on_frame(&self, frame: Frame, flow: &Flow, shared: &Shared) -> io::Result<()> {
@@ -325,13 +319,6 @@ impl Connection {
                 }
             }
             Frame::Message(bytes) => {
-                let gate = shared.gate.get().filter(|_| bytes.starts_with(b"MESSAGE "));
-                if let Some(refusal) = gate.and_then(|gate| gate(&bytes)) {
-                    copied_headers(&bytes)
-                        .into_iter()
-                        .for_each(|copied| self.send_later(refusal.encode(&copied)));
-                    return Ok(());
-                }
                 if let Some(request) = receive(bytes, flow) {
                     let permit = self.unanswered.clone().acquire_owned().await.map_err(io::Error::other)?;
                     shared.hand_over(Incoming::new(*request, flow.clone(), Slot::Connection(Some(permit))));
@@ -343,7 +330,7 @@ impl Connection {
 
     async fn write(&self, mut writer: impl AsyncWrite + Unpin) -> io::Result<()> {
         loop {
-            let hold = self.queue.lock().hold();
+            let hold = self.queue.lock().hold(Instant::now);
             if let Some(until) = hold.filter(|_| !self.closed.is_cancelled()) {
                 let _ = Box::pin(timeout_at(until, self.queued.notified())).await;
                 continue;
@@ -374,51 +361,4 @@ async fn read_into(reader: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut)
 }
 
 #[cfg(test)]
-mod tests {
-    use tokio::io::{AsyncBufReadExt, BufReader};
-
-    use super::*;
-    use crate::{Config, Endpoint, Reply, Status};
-
-    #[test]
-    fn an_urgent_message_overtakes_those_that_wait() {
-        let mut queue = SendQueue::default();
-        for (message, urgent) in [("a", false), ("b", false), ("X", true), ("Y", true)] {
-            queue.push(message.into(), urgent);
-        }
-        assert_eq!((queue.next_write(), queue.bytes), (b"XYab".to_vec(), 0));
-    }
-
-    #[tokio::test]
-    async fn the_gate_refuses_a_message_unparsed_and_lets_the_rest_through() {
-        let (endpoint, mut requests) = Endpoint::new(Config::default());
-        let refusal = Arc::new(Reply::new(Status(503)).header("Retry-After", 1));
-        endpoint.set_gate(Box::new(move |bytes| bytes.ends_with(b"shed").then(|| refusal.clone())));
-        let address = endpoint.listen(([127, 0, 0, 1], 0).into()).unwrap();
-        let mut client = BufReader::new(TcpStream::connect(address).await.unwrap());
-        let mut ask = async |method: &str, body: &str| {
-            let request = format!(
-                "{method} sip:a@b SIP/2.0\r\nv: SIP/2.0/TCP h;branch=z9hG4bK{method}{body}\r\nf: <sip:c@b>;tag=1\r\n\
-                 t: <sip:a@b>\r\ni: {body}\r\nCSeq: 1 {method}\r\nMax-Forwards: 70\r\nc: a/b\r\nl: 4\r\n\r\n{body}"
-            );
-            client.write_all(request.as_bytes()).await.unwrap();
-            let mut response = String::new();
-            while !response.ends_with("\r\n\r\n") {
-                timeout(LIFETIME, client.read_line(&mut response)).await.unwrap().unwrap();
-            }
-            response
-        };
-        tokio::spawn(async move {
-            while let Some(incoming) = requests.recv().await {
-                incoming.responder.send(&Reply::new(Status(200)));
-            }
-        });
-
-        let refused = ask("MESSAGE", "shed").await;
-        for part in ["SIP/2.0 503 ", "Call-ID: shed\r\n", "To: <sip:a@b>;tag=", "Retry-After: 1\r\n"] {
-            assert!(refused.contains(part), "{refused}");
-        }
-        assert!(ask("MESSAGE", "keep").await.starts_with("SIP/2.0 200 "));
-        assert!(ask("PUBLISH", "shed").await.starts_with("SIP/2.0 200 "));
-    }
-}
+mod tests;

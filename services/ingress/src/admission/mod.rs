@@ -63,6 +63,10 @@ impl Room {
         let places = (1 + bytes / BYTES_PER_PLACE).min(self.size as usize);
         self.free.clone().try_acquire_many_owned(places as u32).ok()
     }
+
+    fn occupied(&self) -> u32 {
+        self.size - self.free.available_permits() as u32
+    }
 }
 
 struct Account {
@@ -134,9 +138,10 @@ impl Admission {
         self.admit(&name, claims_urgency, bytes)
     }
 
-    /// Whether an ordinary request would be shed now for a standing queue, whoever sent it.
+    /// Whether an ordinary request would be shed now, whoever sent it.
     pub(crate) fn is_shedding(&self) -> bool {
-        self.throttle.lock().refuses(Instant::now())
+        let in_hand = self.ordinary.occupied();
+        self.throttle.lock().refuses(Instant::now(), in_hand) || in_hand == self.ordinary.size
     }
 
     /// Notes how long an ordinary letter took over one stage.
@@ -159,9 +164,10 @@ impl Admission {
         {
             return Ok(Pass { _place: place, urgent_share: Some(share), given_at: now });
         }
+        let in_hand = self.ordinary.occupied();
         let refusal = match self.ordinary.enter(bytes) {
             Some(_) if !account.requests.lock().try_spend(self.rate, now) => Refusal::RateExceeded,
-            Some(place) if self.throttle.lock().try_take(now) => return Ok(Pass::ordinary(place)),
+            Some(place) if self.throttle.lock().try_take(now, in_hand) => return Ok(Pass::ordinary(place)),
             _ => Refusal::Overloaded,
         };
         refusal.unless(claims_urgency && !has_right && account.appeals.lock().try_spend(APPEALS, now))?;

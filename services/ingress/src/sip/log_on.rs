@@ -194,6 +194,7 @@ impl Ingress {
         )));
         let logged_on = self.log_on(&authorisation, offer, lifetime(asked)).await?;
         exchange.flow.vouch();
+        exchange.flow.carries_user(authorisation.may_be_urgent);
         self.remember(&origin, &logged_on.caller, &logged_on.binding).await?;
         self.tell_services_briefly(&authorisation.user, exchange.trace()).await;
         if logged_on.has_moved {

@@ -21,13 +21,19 @@ use std::{
     time::Duration,
 };
 
-use mcdata_platform::{Turn, Turnstile, telemetry::Span};
+use futures::FutureExt;
+use mcdata_platform::{
+    Turn, Turnstile,
+    telemetry::{Counter, Span},
+};
 use mcdata_proto::{
     Proposal,
     api::{Denial, Refusal},
     internal::{Action, Caller, Capabilities, Urgency},
 };
-use mcdata_sip::{Endpoint, Flow, Hop, Incoming, Method, Reply, Request, Responder, Status, TimerConfig};
+use mcdata_sip::{
+    Endpoint, Flow, Hop, Incoming, Method, Reply, Request, Responder, Status, StockReply, TimerConfig,
+};
 use mcdata_tls::Credentials;
 use mcdata_wire::{media_type, multipart::Body, xml::Info};
 pub(crate) use notify::Occasion;
@@ -190,19 +196,32 @@ impl Ingress {
 
     /// In an overload most requests are refused, so what surely claims no urgency is refused unparsed.
     fn set_gate(self: &Arc<Self>) {
-        let (ingress, reply) = (Arc::downgrade(self), OnceLock::new());
-        let denial = Denial::from(Refusal::Overloaded);
+        let (ingress, prepared) = (Arc::downgrade(self), OnceLock::new());
         self.sip.endpoint.set_gate(Box::new(move |request| {
             let ingress = ingress.upgrade()?;
             if !ingress.admission.is_shedding() || message::may_be_urgent(request) {
                 return None;
             }
-            let identity = ingress.identity.load_full()?;
-            let reply = reply.get_or_init(|| Arc::new(refusal::reply(&denial, &identity.domain)));
-            ingress.note_refusal(&denial, &Span::default());
-            ingress.count_request(Method::Message, reply.status);
+            let (reply, counters) = match prepared.get() {
+                Some(prepared) => prepared,
+                None => {
+                    let identity = ingress.identity.load_full()?;
+                    prepared.get_or_init(|| ingress.stock_refusal(&identity.domain))
+                }
+            };
+            counters.iter().for_each(|counter| _ = counter.inc());
             Some(reply.clone())
         }));
+    }
+
+    /// What the gate answers, and where that is counted.
+    fn stock_refusal(&self, domain: &str) -> (Arc<StockReply>, [Counter; 2]) {
+        let reply = refusal::reply(&Refusal::Overloaded.into(), domain);
+        let counters = [
+            self.metrics.refusals_for(Refusal::Overloaded),
+            self.metrics.sip_requests_with(Method::Message, reply.status),
+        ];
+        (StockReply::new(&reply).into(), counters)
     }
 
     /// Runs for each request in the order of arrival, which is what gives it its place in line.
@@ -225,6 +244,10 @@ impl Ingress {
             Ok(pass) => pass,
             Err(shed) => return self.respond(request.method, responder, &flow, Err(shed), &Span::default()),
         };
+        // The right may be newer than the log-on.
+        if pass.is_urgent() {
+            flow.carries_user(true);
+        }
         let proposal = early.or_else(read);
         let line = Line::of(proposal.as_ref());
         let [control, place] = [Line::Control, line].map(|line| self.sip.lines.enter((origin.clone(), line)));
@@ -248,14 +271,23 @@ impl Ingress {
             pass,
             until_answered: Vec::new(),
         };
-        let ingress = self.clone();
-        self.sip.in_hand.spawn(async move {
-            control.wait().await;
+        // A MESSAGE leaves that line at once if it can, or an urgent one would wait for the background to reach it.
+        let control = Some(control).filter(|turn| proposal.is_none() || turn.wait().now_or_never().is_none());
+        let (ingress, is_urgent) = (self.clone(), exchange.pass.is_urgent());
+        let task = self.sip.in_hand.track_future(async move {
+            if let Some(turn) = &control {
+                turn.wait().await;
+            }
             let _in_control = proposal.is_none().then_some(control);
             let outcome = ingress.handle(&mut exchange, proposal, place).await;
             ingress.respond(exchange.request.method, responder, &exchange.flow, outcome, &exchange.span);
             drop(exchange);
         });
+        if is_urgent {
+            tokio::spawn(task);
+        } else {
+            self.background.spawn(task);
+        }
     }
 
     /// Whose a request is, or its answer if that needs nothing more.
@@ -330,7 +362,7 @@ impl Ingress {
         span: &Span,
     ) {
         let reply = outcome.unwrap_or_else(|denial| self.refuse(&denial, flow, span));
-        self.count_request(method, reply.status);
+        self.metrics.sip_requests_with(method, reply.status).inc();
         responder.send(&reply);
     }
 
@@ -344,11 +376,6 @@ impl Ingress {
             .load()
             .as_ref()
             .map_or_else(|| flow.local_address().to_string(), |identity| identity.domain.clone())
-    }
-
-    fn count_request(&self, method: Method, status: Status) {
-        let class = ["1xx", "2xx", "3xx", "4xx", "5xx", "6xx"][usize::from(status.0 / 100).clamp(1, 6) - 1];
-        self.metrics.sip_requests.get_or_create(&[("method", method.into()), ("status", class)]).inc();
     }
 }
 

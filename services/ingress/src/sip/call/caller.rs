@@ -133,7 +133,7 @@ impl Ingress {
         let reply = Reply::new(Status::OK)
             .header("P-Asserted-Identity", format_args!("<{psi}>"))
             .body(&content_type, body);
-        self.count_request(Method::Invite, Status::OK);
+        self.metrics.sip_requests_with(Method::Invite, Status::OK).inc();
         let (local_sdp, call) = (
             config.sdp.clone(),
             Call::answer(incoming, self.with_correction(reply, acceptance.correction, &flow), config),

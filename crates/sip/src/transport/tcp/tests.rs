@@ -1,0 +1,77 @@
+use tokio::{
+    io::{AsyncBufReadExt, BufReader, duplex},
+    sync::mpsc,
+};
+
+use super::*;
+use crate::{Config, Endpoint, Reply, Status, StockReply};
+
+/// It refuses a MESSAGE whose body is `shed`.
+fn gated_endpoint() -> (Endpoint, mpsc::Receiver<Incoming>) {
+    let (endpoint, requests) = Endpoint::new(Config::default());
+    let refusal = Arc::new(StockReply::new(&Reply::new(Status(503)).header("Retry-After", 1)));
+    endpoint.set_gate(Box::new(move |bytes| bytes.ends_with(b"shed").then(|| refusal.clone())));
+    (endpoint, requests)
+}
+
+fn request(method: &str, body: &str) -> String {
+    format!(
+        "{method} sip:a@b SIP/2.0\r\nv: SIP/2.0/TCP h;branch=z9hG4bK{method}{body}\r\nf: <sip:c@b>;tag=1\r\n\
+         t: <sip:a@b>\r\ni: {body}\r\nCSeq: 1 {method}\r\nMax-Forwards: 70\r\nc: a/b\r\nl: 4\r\n\r\n{body}"
+    )
+}
+
+#[tokio::test]
+async fn the_gate_refuses_a_message_unparsed_and_lets_the_rest_through() {
+    let (endpoint, mut requests) = gated_endpoint();
+    let address = endpoint.listen(([127, 0, 0, 1], 0).into()).unwrap();
+    let mut client = BufReader::new(TcpStream::connect(address).await.unwrap());
+    let mut ask = async |method: &str, body: &str| {
+        client.write_all(request(method, body).as_bytes()).await.unwrap();
+        let mut response = String::new();
+        while !response.ends_with("\r\n\r\n") {
+            timeout(LIFETIME, client.read_line(&mut response)).await.unwrap().unwrap();
+        }
+        response
+    };
+    tokio::spawn(async move {
+        while let Some(incoming) = requests.recv().await {
+            incoming.responder.send(&Reply::new(Status(200)));
+        }
+    });
+
+    let refused = ask("MESSAGE", "shed").await;
+    for part in ["SIP/2.0 503 ", "Call-ID: shed\r\n", "To: <sip:a@b>;tag=", "Retry-After: 1\r\n"] {
+        assert!(refused.contains(part), "{refused}");
+    }
+    assert!(ask("MESSAGE", "keep").await.starts_with("SIP/2.0 200 "));
+    assert!(ask("PUBLISH", "shed").await.starts_with("SIP/2.0 200 "));
+}
+
+/// How long a request lies unread after a flood. `users` says of each whether it may be urgent.
+async fn wait_after_a_flood(users: &[bool], meanwhile: impl FnOnce(&Flow)) -> Duration {
+    let ((endpoint, mut requests), (mut client, stream)) = (gated_endpoint(), duplex(1 << 20));
+    let address = ([127, 0, 0, 1], 5060).into();
+    let ends = Ends { transport: Transport::Tcp, local: address, remote: address };
+    let flow = Connection::start(stream, ends, None, &endpoint.shared);
+    users.iter().for_each(|may_be_urgent| flow.carries_user(*may_be_urgent));
+    for _ in 0..9 {
+        client.write_all(request("MESSAGE", "shed").as_bytes()).await.unwrap();
+        sleep(Duration::from_millis(50)).await;
+    }
+    let sent_at = Instant::now();
+    client.write_all(request("MESSAGE", "keep").as_bytes()).await.unwrap();
+    meanwhile(&flow);
+    requests.recv().await.unwrap();
+    sent_at.elapsed()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flooding_connection_rests_unless_it_could_bring_an_emergency_or_an_answer() {
+    assert_eq!(wait_after_a_flood(&[false], |_| {}).await, Duration::from_millis(350));
+    for users in [&[][..], &[true], &[true, false], &[false, true]] {
+        assert_eq!(wait_after_a_flood(users, |_| {}).await, Duration::ZERO, "{users:?}");
+    }
+    let deliver = |flow: &Flow| flow.send(request("MESSAGE", "text").into(), false);
+    assert_eq!(wait_after_a_flood(&[false], deliver).await, Duration::ZERO);
+}
