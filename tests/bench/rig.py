@@ -116,12 +116,12 @@ class Rig:
             yield Server(f"{host}:5060", pids)
 
     @contextmanager
-    def product_apart(self, cast: str) -> Iterator[Server]:
+    def product_apart(self, cast: str, flags: str = SIZED) -> Iterator[Server]:
         """The product, Kafka and Redis on one half of the cores, and loads on the other."""
         cores = sorted(os.sched_getaffinity(0))
         half = max(len(cores) // 2, 1)
         os.sched_setaffinity(0, cores[:half])
-        with self.product(cast) as server:
+        with self.product(cast, flags) as server:
             backends = [server.pids[name] for name in BACKENDS]
             pin(backends, set(cores[:half]))
             os.sched_setaffinity(0, cores[-half:])
@@ -131,13 +131,33 @@ class Rig:
                 pin([*backends, os.getpid()], set(cores))
 
     @contextmanager
-    def kamailio(self) -> Iterator[Server]:
+    def kamailio(self, room_size: int = 0) -> Iterator[Server]:
         host, config = new_host(), Path(__file__).with_name("kamailio.cfg")
         command = ["kamailio", "-DD", "-m", "4096", "-M", "32", "-Y", ".", "-f", str(config)]
         command += ["-L", os.environ["KAMAILIO_MODULES"], "-A", f'HOST="{host}"']
+        if room_size:
+            command += ["-A", f'ROOMS="text://{self.write_room(room_size)}"']
+            command += ["-A", f'SELF="sip:{host}:5060;transport=tcp"']
         with self.process("kamailio", [*command, "-A", f"WORKERS={os.cpu_count()}"]) as pid:
             wait_for_port("Kamailio", host, 5060)
             yield Server(f"{host}:5060", {"kamailio": pid})
+
+    def write_room(self, size: int) -> Path:
+        """The tables of the imc module, with the generator's first group as a room."""
+        room = r"sip\:bench-group-0@rail.example"
+        tables = {
+            "version": ["id(int,auto) table_name(str) table_version(int)", "1:imc_members:1", "2:imc_rooms:1"],
+            "imc_rooms": ["id(int,auto) name(str) domain(str) flag(int)", "1:bench-group-0:rail.example:0"],
+            "imc_members": [
+                "id(int,auto) username(str) domain(str) room(str) flag(int)",
+                *(f"{user + 1}:bench-{user}:rail.example:{room}:0" for user in range(size)),
+            ],
+        }
+        folder = self.folder / "rooms"
+        folder.mkdir(exist_ok=True)
+        for name, lines in tables.items():
+            (folder / name).write_text("\n".join([*lines, ""]).replace("(str)", "(string)"))
+        return folder
 
     @contextmanager
     def socat(self, *addresses: str) -> Iterator[int]:

@@ -10,6 +10,8 @@ from rig import BACKENDS, MSRP_PORT, SERVICES, SIZED, Rig, Round, Server, new_ho
 # Timers that follow a log-on fire 5 s after it, and are no part of the cost of a message.
 AFTER_LOG_ON = 7
 IDLE_CLIENTS = 15_000
+# Of a flood, while shedding starts and finds its level.
+SETTLING_ROUNDS = 3
 
 
 @dataclass
@@ -18,7 +20,7 @@ class Row:
     unit: str
     figure: float
     # The figure is held to `target` times the baseline, or to `target` itself if `is_ratio` is false.
-    target: float
+    target: float | None
     baseline: float | None = None
     baseline_name: str = "Kamailio"
     is_ratio: bool = True
@@ -28,7 +30,9 @@ class Row:
     def judged(self) -> float:
         return self.figure / self.baseline if self.is_ratio and self.baseline else self.figure
 
-    def is_met(self) -> bool:
+    def is_met(self) -> bool | None:
+        if self.target is None:
+            return None
         return self.judged() >= self.target if self.more_is_better else self.judged() <= self.target
 
 
@@ -108,7 +112,11 @@ class Suite:
         of_small, of_large = (cost(rounds, SERVICES + BACKENDS) for rounds in (small, large))
         work = "Group of 1,000, for each delivery, with Kafka and Redis"
         yield Row(work, "µs", of_small, 0.4, self.relay_cost, detail=by_process(small))
-        yield Row("Group of 10,000, the same", "µs", of_large, 1.2, of_small, "the group of 1,000")
+        with self.rig.kamailio(room_size=1000) as server:
+            load = "sds --users 1000 --group-size 1000 --to-groups --rate 2 --plain"
+            in_room = cost(self.rig.load(server, load, AFTER_LOG_ON), ["kamailio"])
+        yield Row("The same, beside a chat room", "µs", of_small, None, in_room, "Kamailio's imc")
+        yield Row("Group of 10,000, for each delivery", "µs", of_large, 1.2, of_small, "the group of 1,000")
         yield Row("Group of 10,000, the last member", "ms", latency(large, "max"), 1000, is_ratio=False)
 
     def idle(self) -> Iterator[Row]:
@@ -174,38 +182,49 @@ class Suite:
             return sum(each[kind][count] for each in flood)
 
         # A flood would otherwise take from the system the very cores whose capacity it is to exceed.
-        with self.rig.product_apart("--users 1000") as server:
-            peak = useful(self.rig.load(server, "sds --in-flight 1000 --emergencies 50", AFTER_LOG_ON))
-            flood = self.rig.load(
-                server, f"sds --rate {5 * round(peak)} --emergencies 50", 25, 2 * self.rig.rounds
-            )
+        # Peaks and floods take turns, so that a machine whose speed drifts treats them alike.
+        peaks, floods = [], []
+        for _ in range(self.rig.rounds):
+            with self.rig.product_apart("--users 1000", f"{SIZED} --max-delay 1h") as server:
+                peaks += self.rig.load(server, "sds --in-flight 1000 --emergencies 50", AFTER_LOG_ON)
+            with self.rig.product_apart("--users 1000") as server:
+                load = f"sds --rate {5 * round(useful(peaks[-self.rig.rounds :]))} --emergencies 50"
+                floods.append(self.rig.load(server, load, 0, SETTLING_ROUNDS + self.rig.rounds))
+        flood = [each for rounds in floods for each in rounds]
+        peak, settled = useful(peaks), [each for rounds in floods for each in rounds[SETTLING_ROUNDS:]]
         shed = sum(each["ordinary"]["refused"].get("503 with Retry-After", 0) for each in flood)
         detail = {name: total("ordinary", name) for name in ("offered", "unsent", "accepted")}
+        rates = {
+            name: [each["deliveries_per_second"] for each in rounds]
+            for name, rounds in [("peaks", peaks), ("floods", flood)]
+        }
         work = "At five times the peak: deliveries in a second"
         yield Row(
             work,
             "",
-            useful(flood),
+            useful(settled),
             0.8,
             peak,
             "the peak",
             more_is_better=True,
-            detail={**detail, "503": shed},
+            detail={**detail, **rates, "503": shed},
         )
         others = total("ordinary", "offered") - total("ordinary", "accepted") - shed
         yield Row("Ordinary requests neither accepted nor told when to retry", "", others, 0, is_ratio=False)
         first, last = (
-            sum(each["memory_kb"][name] for name in SERVICES) / 1000 for each in (flood[0], flood[-1])
+            float(median(sum(each[at]["memory_kb"][name] for name in SERVICES) for each in floods)) / 1000
+            for at in (SETTLING_ROUNDS, -1)
         )
-        yield Row("Memory of the six services in the last round", "MB", last, 1.1, first, "the first round")
+        yield Row("Memory of the six services in the last round", "MB", last, 1.1, first, "once settled")
         wrong = (
             total("emergency", "offered") - total("emergency", "delivered") + total("pretence", "accepted")
         )
         yield Row("Emergencies not delivered, or accepted with no right", "", wrong, 0, is_ratio=False)
-        p99s: dict[str, object] = {"rounds": [each["emergency"]["latency_ms"]["p99"] for each in flood]}
-        yield Row(
-            "Emergencies, p99", "ms", latency(flood, "p99", "emergency"), 100, is_ratio=False, detail=p99s
-        )
+        onsets = [rounds[0] for rounds in floods]
+        for when, rounds in [("once settled", settled), ("in the first round of a flood", onsets)]:
+            p99s: dict[str, object] = {"rounds": [each["emergency"]["latency_ms"]["p99"] for each in rounds]}
+            figure = latency(rounds, "p99", "emergency")
+            yield Row(f"Emergencies, p99, {when}", "ms", figure, 100, is_ratio=False, detail=p99s)
 
 
 PARTS: dict[str, Callable[[Suite], Iterator[Row]]] = {

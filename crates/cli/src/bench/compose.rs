@@ -82,6 +82,13 @@ impl Composer {
             (user, vec![self.one_to_one[usize::from(*class != Class::Ordinary)].clone(), list])
         } else {
             let group = self.cast.group(recipients.start / recipients.len() as u32);
+            if self.psi.is_none() {
+                // A chat room takes the body for text, and ends it at the first zero byte.
+                let (from, name) = (self.cast.user(*sender), number.to_string());
+                let head = ["MESSAGE", &group, &from, &group, &name, "Content-Type: text/plain\r\n"];
+                self.write(head, local, &payload, out);
+                return Ok(());
+            }
             let request_uri = Some(group.parse()?);
             let info = Info { request_type: Some(RequestType::GroupSds), request_uri, ..Info::default() };
             (group, vec![Part::new(media_type::INFO, info.encode())])

@@ -51,8 +51,8 @@ pub(crate) struct Args {
     /// Users on one connection
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     share: u32,
-    /// The server is a plain registrar and proxy, which routes by the Request-URI
-    #[arg(long, conflicts_with_all = ["to_groups", "emergencies"])]
+    /// The server is a plain registrar and proxy, which routes by the Request-URI. Its groups get bare text
+    #[arg(long, conflicts_with = "emergencies")]
     plain: bool,
 }
 
