@@ -146,7 +146,11 @@ class Rig:
         """The tables of the imc module, with the generator's first group as a room."""
         room = r"sip\:bench-group-0@rail.example"
         tables = {
-            "version": ["id(int,auto) table_name(str) table_version(int)", "1:imc_members:1", "2:imc_rooms:1"],
+            "version": [
+                "id(int,auto) table_name(str) table_version(int)",
+                "1:imc_members:1",
+                "2:imc_rooms:1",
+            ],
             "imc_rooms": ["id(int,auto) name(str) domain(str) flag(int)", "1:bench-group-0:rail.example:0"],
             "imc_members": [
                 "id(int,auto) username(str) domain(str) room(str) flag(int)",
