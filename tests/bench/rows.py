@@ -12,6 +12,12 @@ AFTER_LOG_ON = 7
 IDLE_CLIENTS = 15_000
 # Of a flood, while shedding starts and finds its level.
 SETTLING_ROUNDS = 3
+# Costs are compared at this part of what the machine can carry, which leaves room for its speed to drift.
+BUSY = 0.6
+
+
+class FellBehindError(Exception):
+    pass
 
 
 @dataclass
@@ -38,8 +44,9 @@ class Row:
 
 def cost(rounds: list[Round], names: list[str]) -> float:
     """Microseconds of CPU for each delivery, of a load that was accepted whole."""
-    if any(each["ordinary"]["accepted"] != each["ordinary"]["offered"] for each in rounds):
-        raise SystemExit(f"the system did not keep up; try a lower --rate\n{rounds}")
+    accepted, offered = (sum(each["ordinary"][count] for each in rounds) for count in ("accepted", "offered"))
+    if accepted != offered:
+        raise FellBehindError(f"only {accepted:,} of {offered:,} messages were accepted; try a lower --rate")
     return float(
         median(1000 * sum(r["cpu_ms"][name] for name in names) / r["ordinary"]["delivered"] for r in rounds)
     )
@@ -51,6 +58,19 @@ def by_process(rounds: list[Round]) -> dict[str, object]:
 
 def latency(rounds: list[Round], which: str, kind: str = "ordinary") -> float:
     return float(median(each[kind]["latency_ms"][which] for each in rounds))
+
+
+def useful(rounds: list[Round]) -> float:
+    return float(median(each["deliveries_per_second"] for each in rounds))
+
+
+def busy_rate(rig: Rig) -> int:
+    """Also warms Kafka up, since Java compiles what is hot only after a while."""
+    with rig.product("--users 1000", "") as server:
+        rig.load(server, "sds --in-flight 50", 45, 1)
+    with rig.product("--users 1000", f"{SIZED} --max-delay 1h") as server:
+        peak = useful(rig.load(server, "sds --in-flight 500", 30))
+    return max(100, 100 * round(BUSY * peak / 100))
 
 
 @dataclass
@@ -66,11 +86,6 @@ class Suite:
     def on_product(self, cast: str, load: str, flags: str = SIZED) -> list[Round]:
         with self.rig.product(cast, flags) as server:
             return self.rig.load(server, f"sds {cast} {load}", AFTER_LOG_ON)
-
-    def warm_kafka_up(self) -> None:
-        """Java compiles what is hot only after a while."""
-        with self.rig.product("--users 1000", "") as server:
-            self.rig.load(server, f"sds --rate {self.rate // 2}", 60, 1)
 
     @cached_property
     def relay_cost(self) -> float:
@@ -107,13 +122,16 @@ class Suite:
         yield Row(work, "ms", latency(rounds, "p99"), 20, latency(base, "p99"), is_ratio=False, detail=detail)
 
     def groups(self) -> Iterator[Row]:
-        small = self.on_product("--users 1000 --group-size 1000", "--to-groups --rate 15")
-        large = self.on_product("--users 10000 --group-size 10000", "--to-groups --rate 1")
+        # Each gets as many deliveries as keep the machine about as busy as the one-to-one load does.
+        small, large = (
+            self.on_product(f"--users {size} --group-size {size}", f"--to-groups --rate {deliveries / size}")
+            for size, deliveries in [(1000, 3 * self.rate), (10_000, 2 * self.rate)]
+        )
         of_small, of_large = (cost(rounds, SERVICES + BACKENDS) for rounds in (small, large))
         work = "Group of 1,000, for each delivery, with Kafka and Redis"
         yield Row(work, "µs", of_small, 0.4, self.relay_cost, detail=by_process(small))
         with self.rig.kamailio(room_size=1000) as server:
-            load = "sds --users 1000 --group-size 1000 --to-groups --rate 2 --plain"
+            load = f"sds --users 1000 --group-size 1000 --to-groups --rate {0.4 * self.rate / 1000} --plain"
             in_room = cost(self.rig.load(server, load, AFTER_LOG_ON), ["kamailio"])
         yield Row("The same, beside a chat room", "µs", of_small, None, in_room, "Kamailio's imc")
         yield Row("Group of 10,000, for each delivery", "µs", of_large, 1.2, of_small, "the group of 1,000")
@@ -175,9 +193,6 @@ class Suite:
             yield Row(work, "thousand", own, 1.5, base, "socat", more_is_better=True)
 
     def overload(self) -> Iterator[Row]:
-        def useful(rounds: list[Round]) -> float:
-            return float(median(each["deliveries_per_second"] for each in rounds))
-
         def total(kind: str, count: str) -> int:
             return sum(each[kind][count] for each in flood)
 
