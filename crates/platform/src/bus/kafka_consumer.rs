@@ -29,6 +29,16 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const PAUSE_AFTER: Duration = Duration::from_secs(1);
 /// How long a consumer that is stopping waits for its last position to be committed.
 const LAST_COMMIT_WAIT: Duration = Duration::from_secs(5);
+/// A dead consumer's partitions wait this long. It must also outlast the replacement of a dead coordinator,
+/// or every consumer gives its own up, and then waits as long again for its former self to expire.
+const SESSION_TIMEOUT: Duration = Duration::from_secs(11);
+/// How long a rebalance, and so all delivery, waits for a member. A coordinator that has restarted can list former
+/// members whose sessions never expire, and the default is five minutes.
+const REJOIN_WAIT: Duration = Duration::from_secs(30);
+// A live member may wait for room, then for its records, and then for a coordinator to take its commit.
+const _: () = assert!(
+    REJOIN_WAIT.as_secs() > PAUSE_AFTER.as_secs() + HANDOVER_WAIT.as_secs() + SESSION_TIMEOUT.as_secs()
+);
 
 pub(super) fn start(
     mut client: ClientConfig,
@@ -40,9 +50,8 @@ pub(super) fn start(
     let consumer: BaseConsumer<Context> = client
         .set("group.protocol", "classic")
         .set("partition.assignment.strategy", "cooperative-sticky")
-        // A dead consumer's partitions wait this long. It must also outlast the replacement of a dead coordinator,
-        // or every consumer gives its own up, and then waits as long again for its former self to expire.
-        .set("session.timeout.ms", "11000")
+        .set("session.timeout.ms", SESSION_TIMEOUT.as_millis().to_string())
+        .set("max.poll.interval.ms", REJOIN_WAIT.as_millis().to_string())
         .set("heartbeat.interval.ms", "500")
         .set("auto.offset.reset", "earliest")
         .set("enable.auto.offset.store", "false")
