@@ -90,10 +90,14 @@ async fn capture_and_decode() {
     let (of_tunnel, message) = ("sdp.media.format == \"MCDATA\"", "_ws.expert.message");
     assert_eq!(frames(&lab, &format!("({faulty}) && !({of_tunnel})"), message).await, [""; 0]);
     // Wireshark 4.0 wants a number after fmtp, where TS 24.582 13.5 has MCDATA and RFC 8866 allows any token.
+    // It also remarks on any port from 33434 up that traceroute might use, which the kernel may give a client.
     let remarks = frames(&lab, of_tunnel, message).await;
+    let is_expected = |part: &str| {
+        ["", "Invalid media format"].contains(&part)
+            || ["Possible traceroute: hop #", " attempt #"].iter().any(|start| part.starts_with(start))
+    };
     assert!(
-        remarks.len() >= 4
-            && remarks.iter().all(|remark| ["", "Invalid media format"].contains(&remark.as_str())),
+        remarks.len() >= 4 && remarks.iter().flat_map(|line| line.split(',')).all(is_expected),
         "{remarks:?}"
     );
     let protocols = frames(&lab, "tcp.len > 0 || udp", "frame.protocols").await;
