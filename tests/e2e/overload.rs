@@ -79,12 +79,9 @@ async fn in_a_flood_exactly_what_is_accepted_arrives_and_every_emergency_is_acce
         accepted.extend((outcome == "ok").then_some(text));
     }
     assert!((51..500).contains(&accepted.len()), "{} were accepted", accepted.len());
-    // A set, because on a starved machine an answer can come too late, and its letter is then sent again.
-    let mut heard = HashSet::new();
-    while heard != accepted {
+    while !accepted.is_empty() {
         let text = text_of(&bob.next().await);
-        assert!(accepted.contains(&text), "{text} was refused");
-        heard.insert(text);
+        assert!(accepted.remove(&text), "{text} was refused, or came twice");
     }
 }
 

@@ -47,6 +47,26 @@ async fn what_was_accepted_survives_the_death_of_every_fanout() {
 
 #[tokio::test]
 #[ignore = "needs Kafka and Redis"]
+async fn an_answer_that_fanout_never_heard_repeats_nothing() {
+    let mut lab = Setup::cluster().start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    bob.answer_by_itself(false);
+    alice.say(&to("bob", "once")).await;
+    let mut in_flight = bob.hears("once").await;
+    FANOUTS.iter().for_each(|name| lab.process(name).signal("STOP"));
+    bob.answer_by_itself(true);
+    in_flight.answer(Status::OK);
+    // This follows the answer on its connection, so ingress has passed that on by now.
+    bob.say(&to("alice", "done")).await;
+    FANOUTS.iter().for_each(|name| lab.process(name).kill());
+
+    lab.restart("fanout-1").await;
+    alice.say(&to("bob", "next")).await;
+    bob.hears("next").await;
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka and Redis"]
 async fn restarting_each_fanout_under_traffic_loses_and_repeats_nothing() {
     let mut lab = Setup::cluster().start().await;
     let [alice, bob] = lab.users(["alice", "bob"]).await;

@@ -175,8 +175,6 @@ impl Fanout {
             binding: Some(binding.clone()),
             patience_ms: PATIENCE.as_millis() as u64,
             traceparent: waiting.first().map_or("", |item| item.span.traceparent()).into(),
-            // The store may be away when the answers come, and any process may make the next attempt.
-            remember: true,
             ..Run::default()
         };
         let letters: Vec<_> = waiting.iter().map(|item| item.letter.clone()).collect();

@@ -1,5 +1,6 @@
 //! Hands letters to the clients that this process can reach.
 
+mod answered;
 mod outbox;
 
 use std::{
@@ -9,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use answered::Answered;
 use futures::{FutureExt, future::Either};
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::Timestamp;
@@ -26,8 +28,6 @@ use crate::{Ingress, admission::Stage, sip::Rendered};
 /// A letter that has been sent is waited for this much longer than its run's patience, so that its answer is
 /// seldom known to this process alone.
 const ANSWER_GRACE: Duration = Duration::from_secs(1);
-/// How long an outage of the store may last without a mailbox repeating its last run.
-const ANSWER_MEMORY: Duration = Duration::from_secs(600);
 
 /// A letter, and what its recipients share of its encoding.
 pub(crate) struct Outgoing {
@@ -47,8 +47,6 @@ struct Destination {
     binding: Binding,
     /// Cancelled when the letters are no longer wanted at this client.
     abandoned: Option<CancellationToken>,
-    /// See `Run.remember`.
-    remembers: bool,
 }
 
 #[derive(Clone)]
@@ -63,13 +61,16 @@ impl AsRef<Letter> for Item {
     }
 }
 
-/// By attachment. Only a client with something going on has one.
 #[derive(Default)]
-pub(crate) struct Outboxes(Mutex<HashMap<u64, Outbox<Item>>>);
+pub(crate) struct Outboxes {
+    /// By attachment. Only a client with something going on has one.
+    open: Mutex<HashMap<u64, Outbox<Item>>>,
+    answered: Mutex<Answered>,
+}
 
 impl Outboxes {
     pub(crate) fn sweep(&self, now: Timestamp) {
-        self.0.lock().retain(|_, outbox| {
+        self.open.lock().retain(|_, outbox| {
             outbox.expire(now);
             !outbox.is_idle()
         });
@@ -125,7 +126,7 @@ impl Ingress {
             binding.attachment = BuildHasherDefault::<DefaultHasher>::new().hash_one(&run.user);
         }
         let destination =
-            Arc::new(Destination { user: run.user, binding, abandoned, remembers: run.remember });
+            Arc::new(Destination { user: run.user, binding, abandoned });
         self.adopt(&destination.user, &destination.binding);
         let mut answers = Answers(Vec::with_capacity(letters.len()));
         self.with_outbox(destination.binding.attachment, |outbox| {
@@ -158,7 +159,7 @@ impl Ingress {
 
     /// Changes an outbox, and sends whatever may then go. The lock keeps the order of sending.
     fn with_outbox(self: &Arc<Self>, attachment: u64, change: impl FnOnce(&mut Outbox<Item>)) {
-        let mut outboxes = self.outboxes.0.lock();
+        let mut outboxes = self.outboxes.open.lock();
         let mut entry = match outboxes.entry(attachment) {
             Entry::Occupied(entry) => entry,
             Entry::Vacant(entry) => entry.insert_entry(Outbox::default()),
@@ -168,7 +169,11 @@ impl Ingress {
             entry.get_mut().send_back(|_| true);
         }
         while let Some(item) = entry.get_mut().start_next(Instant::now()) {
-            self.send(item);
+            let earlier_answer = self.outboxes.answered.lock().get(attachment, item.as_ref());
+            match earlier_answer {
+                Some(handover) => entry.get_mut().finish(item.as_ref(), handover),
+                None => self.send(item),
+            }
         }
         if entry.get().is_idle() {
             entry.remove();
@@ -201,12 +206,9 @@ impl Ingress {
                 Some(abandoned) => abandoned.run_until_cancelled(answer).await.unwrap_or_default(),
                 None => answer.await,
             };
-            ingress.with_outbox(destination.binding.attachment, |outbox| {
-                if destination.remembers {
-                    outbox.remember(&outgoing.letter, handover, Timestamp::now() + ANSWER_MEMORY);
-                }
-                outbox.finish(&outgoing.letter, handover);
-            });
+            let (attachment, letter) = (destination.binding.attachment, &outgoing.letter);
+            ingress.outboxes.answered.lock().note(attachment, letter, handover);
+            ingress.with_outbox(attachment, |outbox| outbox.finish(letter, handover));
         });
     }
 }

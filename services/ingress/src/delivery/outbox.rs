@@ -20,8 +20,6 @@ const WINDOW: usize = 16;
 const MAX_WAITING: usize = 8192;
 /// An answer that no one was waiting for is kept until its letter expires, for the mailbox to ask again.
 const MAX_LATE_ANSWERS: usize = MAX_WAITING;
-/// Answers that were heard, but that the mailbox may have failed to note: those to its last two runs.
-const MAX_REMEMBERED_ANSWERS: usize = 256;
 
 pub(super) type Waiter = oneshot::Sender<Handover>;
 
@@ -40,12 +38,12 @@ struct Answer {
 }
 
 impl Answer {
-    fn new(letter: &Letter, handover: Handover, kept_until: Timestamp) -> Self {
+    fn new(letter: &Letter, handover: Handover) -> Self {
         Self {
             delivery_id: letter.delivery_id().into(),
             accepted_at: letter.accepted_at,
             handover,
-            kept_until,
+            kept_until: Timestamp(letter.expires_at),
         }
     }
 
@@ -59,7 +57,6 @@ pub(super) struct Outbox<T> {
     arrivals: u64,
     unanswered: Vec<Entry<T>>,
     late_answers: VecDeque<Answer>,
-    remembered: VecDeque<Answer>,
     /// Nothing starts while this is set.
     pub(super) paused: bool,
 }
@@ -71,7 +68,6 @@ impl<T> Default for Outbox<T> {
             arrivals: 0,
             unanswered: Vec::new(),
             late_answers: VecDeque::new(),
-            remembered: VecDeque::new(),
             paused: false,
         }
     }
@@ -83,7 +79,7 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
     pub(super) fn offer(&mut self, item: T, waiter: Waiter, start_by: Instant) {
         let (id, rank) = (item.as_ref().delivery_id(), item.as_ref().rank());
         if let Some(answer) =
-            self.late_answers.iter().chain(&self.remembered).find(|answer| answer.is_to(item.as_ref()))
+            self.late_answers.iter().find(|answer| answer.is_to(item.as_ref()))
         {
             let _ = waiter.send(answer.handover);
         } else if let Some(entry) =
@@ -130,7 +126,7 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
         let unheard = entry.waiter.send(handover).is_err();
         match handover {
             Handover::Delivered | Handover::Refused if unheard => {
-                self.late_answers.push_front(Answer::new(letter, handover, Timestamp(letter.expires_at)));
+                self.late_answers.push_front(Answer::new(letter, handover));
                 self.late_answers.truncate(MAX_LATE_ANSWERS);
             }
             // The sender's later letters must not overtake this one.
@@ -138,14 +134,6 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
                 self.send_back(|other| other.sender == letter.sender && other.rank() == letter.rank())
             }
             _ => {}
-        }
-    }
-
-    /// Keeps a final answer, in case the letter is offered again.
-    pub(super) fn remember(&mut self, letter: &Letter, handover: Handover, until: Timestamp) {
-        if matches!(handover, Handover::Delivered | Handover::Refused) {
-            self.remembered.push_front(Answer::new(letter, handover, until));
-            self.remembered.truncate(MAX_REMEMBERED_ANSWERS);
         }
     }
 
@@ -158,7 +146,6 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
 
     pub(super) fn expire(&mut self, now: Timestamp) {
         self.late_answers.retain(|answer| answer.kept_until > now);
-        self.remembered.retain(|answer| answer.kept_until > now);
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -166,7 +153,6 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
             && self.waiting.is_empty()
             && self.unanswered.is_empty()
             && self.late_answers.is_empty()
-            && self.remembered.is_empty()
     }
 }
 
@@ -235,9 +221,12 @@ mod tests {
     }
 
     #[test]
-    fn a_remembered_refusal_does_not_answer_for_the_message_sent_again() {
+    fn a_late_refusal_does_not_answer_for_the_message_sent_again() {
         let mut outbox = Outbox::default();
-        outbox.remember(&letter("a1"), Handover::Refused, Timestamp(10));
+        let impatient = offer(&mut outbox, "a1");
+        started(&mut outbox);
+        drop(impatient);
+        outbox.finish(&letter("a1"), Handover::Refused);
         assert_eq!(offer(&mut outbox, "a1").try_recv(), Ok(Handover::Refused));
         let (waiter, _answer) = oneshot::channel();
         let sent_again = Arc::new(Letter { accepted_at: 5, ..Letter::clone(&letter("a1")) });
