@@ -4,7 +4,11 @@
 //! in a process, and under load each wait would be a whole batch of ordinary letters. So those run here, a few at
 //! a time, and between two slices Tokio runs its own tasks and looks at the sockets.
 
-use std::{future::poll_fn, sync::Arc, task::Poll};
+use std::{
+    future::poll_fn,
+    sync::Arc,
+    task::{Poll, Waker},
+};
 
 use async_executor::Executor;
 use tokio::{
@@ -31,6 +35,15 @@ impl Background {
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.executor.spawn(task).detach();
     }
+
+    /// Wakes a task once the work that is waiting here has had its turn.
+    pub fn deferrer(&self) -> impl Fn(Waker) + Send + Sync + use<> {
+        let executor = Arc::downgrade(&self.executor);
+        move |task| match executor.upgrade() {
+            Some(executor) => executor.spawn(async { task.wake() }).detach(),
+            None => task.wake(),
+        }
+    }
 }
 
 async fn run(executor: Arc<Executor<'static>>) {
@@ -55,6 +68,8 @@ pub async fn give_way(done: usize) {
 
 /// Tokio's own yield has the sockets looked at, but then puts the task first. One that wakes itself goes last.
 async fn go_last() {
+    // Where cores are shared, the thread that has the urgent letter's next step may be waiting for this one.
+    std::thread::yield_now();
     yield_now().await;
     let mut has_queued = false;
     poll_fn(|context| {

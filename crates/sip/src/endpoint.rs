@@ -5,6 +5,7 @@ use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     sync::{Arc, OnceLock},
+    task::Waker,
     time::Duration,
 };
 
@@ -65,7 +66,11 @@ impl Default for Config {
 /// Is shown each MESSAGE on a connection before it is parsed, and may give a refusal to answer it with.
 pub type Gate = Box<dyn Fn(&[u8]) -> Option<Arc<StockReply>> + Send + Sync>;
 
+/// Wakes a task when its turn comes. The task reads a connection that can bring nothing urgent.
+pub type Deferrer = Arc<dyn Fn(Waker) + Send + Sync>;
+
 pub(crate) struct Shared {
+    pub(crate) deferrer: OnceLock<Deferrer>,
     pub(crate) gate: OnceLock<Gate>,
     pub(crate) config: Config,
     pub(crate) core: Arc<Core>,
@@ -137,6 +142,7 @@ impl Endpoint {
         let shared = Shared {
             room: Semaphore::new(config.max_connections.min(Semaphore::MAX_PERMITS)).into(),
             gate: OnceLock::new(),
+            deferrer: OnceLock::new(),
             core: Core::new(config.core.clone()),
             config,
             stop_accepting: stop.child_token(),
@@ -153,6 +159,11 @@ impl Endpoint {
     /// Only the first call counts.
     pub fn set_gate(&self, gate: Gate) {
         let _ = self.shared.gate.set(gate);
+    }
+
+    /// For connections made from now on. Only the first call counts.
+    pub fn set_deferrer(&self, deferrer: Deferrer) {
+        let _ = self.shared.deferrer.set(deferrer);
     }
 
     /// Listens on UDP and TCP, and returns the address. Port 0 picks one that is free on both.

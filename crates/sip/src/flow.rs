@@ -109,7 +109,7 @@ impl Flow {
         }
     }
 
-    /// A connection that floods is read less often, but only if all its users are known never to be urgent.
+    /// A connection is read behind others, and less often if it floods, but only if none of its users can be urgent.
     pub fn carries_user(&self, may_be_urgent: bool) {
         if let Link::Tcp(connection) = &self.link {
             connection.carries_user(may_be_urgent);

@@ -27,7 +27,7 @@ mod trunk;
 pub use call::{Call, CallConfig, CallError, CallEvent, Content, Reason, TimerConfig};
 pub use dialog::Dialog;
 pub use draft::{Draft, Headers, Reply, Status};
-pub use endpoint::{Config, Endpoint, Gate};
+pub use endpoint::{Config, Deferrer, Endpoint, Gate};
 pub use flow::{Flow, FlowId, RequestError};
 pub use incoming::{Incoming, Responder};
 pub use mcdata_wire::{Hop, Transport};

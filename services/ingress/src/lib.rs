@@ -95,6 +95,7 @@ pub fn run(
     listener: rpc::Listener,
     leave: CancellationToken,
 ) -> io::Result<(Vec<SocketAddr>, impl Future<Output = ()> + use<>)> {
+    let background = Background::start();
     let (door, requests) = sip::Door::new(
         mcdata_sip::Config {
             advertise: config.sip_advertise,
@@ -106,18 +107,18 @@ pub fn run(
         },
         config.session_timers,
         config.cores,
+        &background,
     );
     let plain = config.sip.iter().map(|address| door.listen(*address, None));
     let secure = config.sips.iter().map(|(address, tls)| door.listen(*address, Some(tls.clone())));
     let addresses = plain.chain(secure).collect::<io::Result<_>>()?;
     let stop = CancellationToken::new();
-    let background = Background::start();
     let ingress = Arc::new(Ingress {
         address: config.advertise,
         identity: ArcSwapOption::empty(),
         admission: admission::Admission::new(config.limits),
         store: platform.store.clone(),
-        bus: platform.bus.clone(),
+        bus: platform.bus.on(&background),
         policy: Policy::on(&config.policy, Some(&background)),
         background,
         fanout: FanoutServiceClient::new(config.fanout.channel()),

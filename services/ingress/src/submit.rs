@@ -53,6 +53,7 @@ impl Ingress {
         span: &Span,
     ) -> Result<Outcome, Denial> {
         proposal.sign(caller, span.traceparent())?;
+        pass.await_start().await;
         match self.policy.decide_as(pass.is_urgent(), proposal.facts.clone()).await.map_err(Outage::from)? {
             Outcome::Denial(denial) => Err(denial),
             outcome => Ok(outcome),
@@ -107,7 +108,7 @@ impl Ingress {
                 drop(turn);
                 publication.await?;
                 if !pass.is_urgent() {
-                    self.admission.observe(Stage::Acceptance, pass.given_at.elapsed());
+                    self.admission.observe(Stage::Acceptance, pass.starts_at.elapsed());
                 }
                 if let Some(letter) = &envelope.letter {
                     self.metrics

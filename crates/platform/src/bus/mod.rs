@@ -1,5 +1,6 @@
 //! The durable path from acceptance to delivery, on Kafka or in this process.
 
+mod gathered;
 mod kafka;
 mod kafka_consumer;
 mod kafka_lag;
@@ -22,11 +23,13 @@ use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 pub use window::Receipt;
 
+use crate::Background;
+
 #[derive(Debug, thiserror::Error)]
 pub enum BusError {
     #[error("Kafka: {0}")]
     Kafka(#[from] rdkafka::error::KafkaError),
-    #[error("the in-process bus is full")]
+    #[error("too many records wait in this process")]
     Full,
 }
 
@@ -98,6 +101,11 @@ impl Bus {
 
     pub fn kafka_with(config: KafkaConfig, security: &KafkaSecurity) -> Result<Self, BusError> {
         Ok(Self(Arc::new(kafka::Kafka::new(config, security)?)))
+    }
+
+    /// For a caller whose ordinary work runs on `background`.
+    pub fn on(&self, background: &Background) -> Self {
+        Self(Arc::new(gathered::Gathered::new(self.0.clone(), background)))
     }
 
     /// How many records of the topic lie at or past its consumers' stored positions.

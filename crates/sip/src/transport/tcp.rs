@@ -1,5 +1,7 @@
 //! SIP over TCP and TLS: one task per connection, which holds no buffer of its own while the connection is idle.
 
+mod deferral;
+
 use std::{
     future::{pending, poll_fn},
     io,
@@ -10,7 +12,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicU8, Ordering},
     },
-    task::{Poll, ready},
+    task::{Context, Poll, Waker, ready},
     time::Duration,
 };
 
@@ -101,6 +103,8 @@ pub(crate) struct Connection {
     pub(crate) certificate_names: Vec<String>,
     is_stranger: AtomicBool,
     haste: AtomicU8,
+    /// From an urgent request of ours until nothing is outstanding.
+    owes_urgent_answer: AtomicBool,
     /// Ends a rest.
     on_request_sent: Notify,
 }
@@ -146,6 +150,7 @@ impl Connection {
             accepted: place.is_some(),
             is_stranger: (place.is_some() && core.is_none()).into(),
             haste: (if core.is_some() { Haste::Needed } else { Haste::Unknown } as u8).into(),
+            owes_urgent_answer: false.into(),
             on_request_sent: Notify::new(),
         });
         let number = uuid::Uuid::new_v4().as_u64_pair().1;
@@ -165,6 +170,19 @@ impl Connection {
             .fetch_max(if may_be_urgent { Haste::Needed } else { Haste::Unneeded } as u8, Ordering::Relaxed);
     }
 
+    fn can_wait(&self) -> bool {
+        self.haste.load(Ordering::Relaxed) == Haste::Unneeded as u8
+            && !self.owes_urgent_answer.load(Ordering::Relaxed)
+    }
+
+    fn note_answers(&self) {
+        if self.owes_urgent_answer.load(Ordering::Relaxed) {
+            // Held throughout, so that no transaction starts in between.
+            let tables = self.routes.0.lock();
+            self.owes_urgent_answer.fetch_and(!tables.expects_nothing(), Ordering::Relaxed);
+        }
+    }
+
     /// Leaves it open while it has a call, or a request that awaits its answer in either direction.
     pub(crate) fn close_if_quiet(&self) -> bool {
         // Held throughout, so that no transaction starts in between.
@@ -180,6 +198,7 @@ impl Connection {
 
     pub(crate) fn send(&self, message: Bytes, urgent: bool) {
         if !message.starts_with(b"SIP/") {
+            self.owes_urgent_answer.fetch_or(urgent, Ordering::Relaxed);
             self.on_request_sent.notify_waiters();
         }
         self.enqueue(|queue| queue.push(message, urgent));
@@ -248,15 +267,16 @@ impl Connection {
     }
 
     async fn read(
-        &self,
+        self: &Arc<Self>,
         reader: &mut (impl AsyncRead + Unpin),
         flow: &Flow,
         shared: &Shared,
     ) -> io::Result<()> {
         let (mut framer, mut rest) = (Framer::default(), Rest::default());
         let mut message_deadline = None;
+        let waker = deferral::waker(self.clone(), shared.deferrer.get().cloned()).await;
         loop {
-            let more = read_into(reader, &mut framer.buffer);
+            let more = read_into(reader, &mut framer.buffer, &waker);
             let length = match message_deadline {
                 Some(deadline) => timeout_at(deadline, more).await??,
                 None => more.await?,
@@ -273,6 +293,7 @@ impl Connection {
                     self.on_frame(frame, flow, shared).await?;
                 }
             }
+            self.note_answers();
             if refusals > 0 {
                 rest.after(refusals, Instant::now());
             }
@@ -291,9 +312,7 @@ impl Connection {
     /// Does not put off what could be urgent, or an answer that is awaited.
     async fn rest(&self, until: Instant) {
         let request_sent = self.on_request_sent.notified();
-        if self.haste.load(Ordering::Relaxed) == Haste::Unneeded as u8
-            && self.routes.0.lock().expects_nothing()
-        {
+        if self.can_wait() && self.routes.0.lock().expects_nothing() {
             let _ = Box::pin(timeout_at(until, request_sent)).await;
         }
     }
@@ -349,11 +368,15 @@ impl Connection {
 }
 
 /// Reads by way of the stack, so that `buffer` grows only when there is something to put in it.
-async fn read_into(reader: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> io::Result<usize> {
-    poll_fn(|context| {
+async fn read_into(
+    reader: &mut (impl AsyncRead + Unpin),
+    buffer: &mut BytesMut,
+    waker: &Waker,
+) -> io::Result<usize> {
+    poll_fn(|_| {
         let mut space = [MaybeUninit::uninit(); READ_BYTES];
         let mut chunk = ReadBuf::uninit(&mut space);
-        ready!(Pin::new(&mut *reader).poll_read(context, &mut chunk))?;
+        ready!(Pin::new(&mut *reader).poll_read(&mut Context::from_waker(waker), &mut chunk))?;
         buffer.extend_from_slice(chunk.filled());
         Poll::Ready(Ok(chunk.filled().len()))
     })

@@ -80,12 +80,19 @@ struct Account {
 pub(crate) struct Pass {
     _place: OwnedSemaphorePermit,
     urgent_share: Option<OwnedSemaphorePermit>,
-    pub(crate) given_at: Instant,
+    /// When it was given, or while shedding, when those taken with it start.
+    pub(crate) starts_at: Instant,
 }
 
 impl Pass {
-    fn ordinary(place: OwnedSemaphorePermit) -> Self {
-        Self { _place: place, urgent_share: None, given_at: Instant::now() }
+    fn ordinary(place: OwnedSemaphorePermit, starts_at: Instant) -> Self {
+        Self { _place: place, urgent_share: None, starts_at }
+    }
+
+    pub(crate) async fn await_start(&self) {
+        if self.starts_at > Instant::now() {
+            tokio::time::sleep_until(self.starts_at.into()).await;
+        }
     }
 
     pub(crate) fn is_urgent(&self) -> bool {
@@ -118,7 +125,7 @@ impl Admission {
 
     /// For a log-on, and for any request whose sender is not known yet.
     pub(crate) fn admit_log_on(&self, bytes: usize) -> Result<Pass, Denial> {
-        Ok(Pass::ordinary(self.log_ons.enter(bytes).ok_or(Refusal::Overloaded)?))
+        Ok(Pass::ordinary(self.log_ons.enter(bytes).ok_or(Refusal::Overloaded)?, Instant::now()))
     }
 
     pub(crate) fn admit(&self, user: &str, claims_urgency: bool, bytes: usize) -> Result<Pass, Denial> {
@@ -162,16 +169,19 @@ impl Admission {
             && let Some(share) = account.urgent_share.enter(bytes)
             && let Some(place) = self.urgent.enter(bytes)
         {
-            return Ok(Pass { _place: place, urgent_share: Some(share), given_at: now });
+            return Ok(Pass { _place: place, urgent_share: Some(share), starts_at: now });
         }
         let in_hand = self.ordinary.occupied();
         let refusal = match self.ordinary.enter(bytes) {
             Some(_) if !account.requests.lock().try_spend(self.rate, now) => Refusal::RateExceeded,
-            Some(place) if self.throttle.lock().try_take(now, in_hand) => return Ok(Pass::ordinary(place)),
-            _ => Refusal::Overloaded,
+            Some(place) => match self.throttle.lock().try_take(now, in_hand) {
+                Some(starts_at) => return Ok(Pass::ordinary(place, starts_at)),
+                None => Refusal::Overloaded,
+            },
+            None => Refusal::Overloaded,
         };
         refusal.unless(claims_urgency && !has_right && account.appeals.lock().try_spend(APPEALS, now))?;
-        Ok(Pass::ordinary(self.appeals.enter(bytes).ok_or(refusal)?))
+        Ok(Pass::ordinary(self.appeals.enter(bytes).ok_or(refusal)?, now))
     }
 
     fn account(&self, user: &str) -> Arc<Account> {

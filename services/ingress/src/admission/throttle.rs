@@ -5,6 +5,8 @@
 //!
 //! There are two limits. One is on the requests in hand, which follows every change of speed at once, as TCP's
 //! window does. The other is on the rate, since a letter that has been accepted is out of this process's sight.
+//!
+//! What is taken in one period starts together at its end. It then travels as one batch, which costs the least.
 
 use std::time::{Duration, Instant};
 
@@ -12,26 +14,28 @@ const PERIOD: Duration = Duration::from_millis(100);
 /// A stall that has drained within this many periods sheds nothing.
 const PATIENT_PERIODS: u32 = 5;
 /// While shedding, letters are kept waiting this much longer than the quickest ever took, in the slower stage.
-/// With less, batches are smaller and cost more. Urgent letters overtake this queue.
+/// With less, the system would at times have nothing to do. Urgent letters overtake this queue.
 const TARGET: Duration = Duration::from_millis(200);
-/// A queue beyond the target is worked off in about this time.
+/// A queue is brought to the target in about this time.
 const CATCH_UP: Duration = Duration::from_millis(400);
+/// A queue that is longer than this was built before the limits were, and says little about them.
+const INHERITED: Duration = Duration::from_millis(500);
 /// The most that each limit changes in a period. More overshoots, and sooner for the rate, whose effect adds up.
 const WINDOW_GAIN: f64 = 0.1;
-const RATE_GAIN: f64 = 0.015;
-const SEARCH_GAIN: f64 = 0.04;
+const RATE_GAIN: f64 = 0.025;
+const SEARCH_GAIN: f64 = 0.08;
 /// Requests in a second that are always taken, so that a delay with another cause sheds little.
 const FLOOR: f64 = 500.0;
 const LEAST_WINDOW: f64 = 8.0;
 /// The limits are lifted after this long without a refusal.
 const CALM: Duration = Duration::from_secs(5);
-/// What may be taken in this time is taken at its start. It then travels in large batches, which cost the least.
-const ROUND: Duration = Duration::from_millis(25);
+/// How much of the best rate of answers is still believed a period later.
+const FADING: f64 = 0.95;
 
 /// Where a delay was seen.
 #[derive(Clone, Copy)]
 pub(crate) enum Stage {
-    /// From a request's arrival to its answer.
+    /// From a request's start to its answer.
     Acceptance,
     /// From there, through the bus and fanout, to the recipient's ingress.
     Transit,
@@ -43,6 +47,27 @@ struct Delays {
     least: Duration,
     sum: Duration,
     count: u32,
+}
+
+/// Foresees the delay of a flood, which would otherwise show only once its first requests are through.
+#[derive(Default)]
+struct Pile {
+    in_hand: u32,
+    /// Since the number in hand last stopped growing.
+    growth: u32,
+    /// The best of late, so that a short stall is not taken for a lack of capacity.
+    answers_per_second: f64,
+}
+
+impl Pile {
+    /// Returns how long it would take to answer what has piled up.
+    fn review(&mut self, in_hand: u32, taken: u32, elapsed: Duration) -> Duration {
+        let added = in_hand.saturating_sub(std::mem::replace(&mut self.in_hand, in_hand));
+        self.growth = if added == 0 { 0 } else { self.growth + added };
+        let answered = f64::from(taken.saturating_sub(added)) / elapsed.as_secs_f64();
+        self.answers_per_second = answered.max(self.answers_per_second * FADING).max(FLOOR);
+        Duration::from_secs_f64(f64::from(self.growth) / self.answers_per_second)
+    }
 }
 
 /// One limit, steered by the wait in one stage.
@@ -58,60 +83,53 @@ struct Dial {
 
 impl Dial {
     fn new(level: f64, least: f64, gain: f64) -> Self {
-        Self { level, least, gain, unavoidable: Duration::ZERO, was_reached: false }
+        Self { level: level.max(least), least, gain, unavoidable: Duration::ZERO, was_reached: false }
     }
 
-    /// Returns the wait beyond the target.
+    /// Returns the part of the wait that is due to a queue.
     fn steer(&mut self, waiting: Duration) -> Duration {
         // A wait that remains when all has been shed means that the path itself has become slower.
         self.unavoidable = if self.level == self.least { waiting } else { self.unavoidable.min(waiting) };
         let queued = waiting - self.unavoidable;
-        let (excess, was_reached) = (queued.saturating_sub(TARGET), std::mem::take(&mut self.was_reached));
-        // A long queue is left to drain, and says nothing of the capacity. Nor does a limit that was not reached.
-        if excess < 2 * CATCH_UP && (was_reached || !excess.is_zero()) {
-            let error = (queued.div_duration_f64(TARGET) - 1.0).min(1.0);
-            // With next to no queue there is nothing to overshoot.
-            let gain = if error < -0.75 { self.gain.max(SEARCH_GAIN) } else { self.gain };
+        let error = (queued.div_duration_f64(TARGET) - 1.0).min(1.0);
+        // A limit that was not reached says nothing of the capacity.
+        if std::mem::take(&mut self.was_reached) || error > 0.0 {
+            let gain = match error {
+                // With next to no queue there is nothing to overshoot.
+                ..-0.6 => self.gain.max(SEARCH_GAIN),
+                _ if waiting > INHERITED => self.gain / 5.0,
+                _ => self.gain,
+            };
             self.level = (self.level * (1.0 - gain * error)).max(self.least);
         }
-        excess
+        queued
     }
 }
 
 struct Limits {
     window: Dial,
-    /// A full window stays shut until it is half empty, so that requests go in crowds and not one by one.
-    is_shut: bool,
     /// What the system is thought to manage in a second, and what is taken now.
     capacity: Dial,
     per_second: f64,
-    round_end: Instant,
-    taken_in_round: f64,
     last_refusal: Instant,
 }
 
 impl Limits {
     fn new(capacity: f64, now: Instant) -> Self {
         Self {
-            window: Dial::new((capacity * TARGET.as_secs_f64()).max(LEAST_WINDOW), LEAST_WINDOW, WINDOW_GAIN),
-            is_shut: false,
-            capacity: Dial::new(capacity.max(FLOOR), FLOOR, RATE_GAIN),
+            window: Dial::new(capacity * (PERIOD + TARGET).as_secs_f64(), LEAST_WINDOW, WINDOW_GAIN),
+            capacity: Dial::new(capacity, FLOOR, RATE_GAIN),
             per_second: capacity,
-            round_end: now,
-            taken_in_round: 0.0,
             last_refusal: now,
         }
     }
 
-    fn refuses(&mut self, now: Instant, in_hand: u32) -> bool {
-        if now >= self.round_end {
-            (self.round_end, self.taken_in_round) = (now + ROUND, 0.0);
-        }
-        self.is_shut = f64::from(in_hand) >= self.window.level * if self.is_shut { 0.5 } else { 1.0 };
-        let reached = match self.taken_in_round / ROUND.as_secs_f64() {
-            rate if rate < FLOOR => return false,
+    /// `taken` counts this period's requests so far.
+    fn refuses(&mut self, now: Instant, in_hand: u32, taken: u32) -> bool {
+        let reached = match f64::from(taken) / PERIOD.as_secs_f64() {
+            ..FLOOR => return false,
             rate if rate >= self.per_second => &mut self.capacity,
-            _ if self.is_shut => &mut self.window,
+            _ if f64::from(in_hand) >= self.window.level => &mut self.window,
             _ => return false,
         };
         (reached.was_reached, self.last_refusal) = (true, now);
@@ -122,8 +140,8 @@ impl Limits {
         match stage {
             Stage::Acceptance => _ = self.window.steer(waiting),
             Stage::Transit => {
-                let excess = self.capacity.steer(waiting);
-                self.per_second = self.capacity.level / (1.0 + excess.div_duration_f64(CATCH_UP));
+                let excess = self.capacity.steer(waiting).as_secs_f64() - TARGET.as_secs_f64();
+                self.per_second = self.capacity.level / (1.0 + excess / CATCH_UP.as_secs_f64());
             }
         }
     }
@@ -133,6 +151,7 @@ pub(super) struct Throttle {
     intolerable: Duration,
     period_start: Instant,
     taken: u32,
+    pile: Pile,
     delays: [Option<Delays>; 2],
     /// What each stage takes with no queue.
     quickest: [Duration; 2],
@@ -141,10 +160,18 @@ pub(super) struct Throttle {
 }
 
 impl Throttle {
-    /// Nothing is shed until the least delay stays above `intolerable`.
+    /// Nothing is shed until the least delay stays above `intolerable`, or is bound to.
     pub(super) fn new(intolerable: Duration, now: Instant) -> Self {
-        let (delays, quickest) = ([None; 2], [Duration::MAX; 2]);
-        Self { intolerable, period_start: now, taken: 0, delays, quickest, late_periods: 0, limits: None }
+        Self {
+            intolerable,
+            period_start: now,
+            taken: 0,
+            pile: Pile::default(),
+            delays: [None; 2],
+            quickest: [Duration::MAX; 2],
+            late_periods: 0,
+            limits: None,
+        }
     }
 
     pub(super) fn observe(&mut self, stage: Stage, delay: Duration) {
@@ -158,38 +185,39 @@ impl Throttle {
         self.quickest[stage as usize] = self.quickest[stage as usize].min(delay);
     }
 
-    /// `in_hand` counts the ordinary requests that have been taken and not answered.
-    pub(super) fn try_take(&mut self, now: Instant, in_hand: u32) -> bool {
+    /// When the request is to start, if it is taken. `in_hand` counts the ordinary ones that are not yet answered.
+    pub(super) fn try_take(&mut self, now: Instant, in_hand: u32) -> Option<Instant> {
         if self.refuses(now, in_hand) {
-            return false;
-        }
-        if let Some(limits) = &mut self.limits {
-            limits.taken_in_round += 1.0;
+            return None;
         }
         self.taken += 1;
-        true
+        Some(if self.limits.is_some() { self.period_start + PERIOD } else { now })
     }
 
     /// For a request that will be shed if so, and otherwise goes on to [`Self::try_take`].
     pub(super) fn refuses(&mut self, now: Instant, in_hand: u32) -> bool {
         if now >= self.period_start + PERIOD {
-            self.review(now);
+            self.review(now, in_hand);
         }
-        self.limits.as_mut().is_some_and(|limits| limits.refuses(now, in_hand))
+        self.limits.as_mut().is_some_and(|limits| limits.refuses(now, in_hand, self.taken))
     }
 
-    fn review(&mut self, now: Instant) {
-        let taken = f64::from(std::mem::take(&mut self.taken)) / (now - self.period_start).as_secs_f64();
-        self.period_start = now;
+    fn review(&mut self, now: Instant, in_hand: u32) {
+        let elapsed = now - std::mem::replace(&mut self.period_start, now);
+        let (taken, delays) = (std::mem::take(&mut self.taken), std::mem::take(&mut self.delays));
         self.limits.take_if(|limits| now >= limits.last_refusal + CALM);
-        let delays = std::mem::take(&mut self.delays);
-        let Some(least) = delays.iter().flatten().map(|delays| delays.least).reduce(Duration::saturating_add)
-        else {
-            return;
-        };
-        self.late_periods = if least > self.intolerable { self.late_periods.saturating_add(1) } else { 0 };
-        if self.late_periods >= PATIENT_PERIODS && taken > FLOOR {
-            self.limits.get_or_insert_with(|| Limits::new(taken / 2.0, now));
+        let foreseen = self.pile.review(in_hand, taken, elapsed);
+        let seen = delays.iter().flatten().map(|delays| delays.least).reduce(Duration::saturating_add);
+        if foreseen.max(seen.unwrap_or_default()) > self.intolerable {
+            self.late_periods = self.late_periods.saturating_add(1);
+        } else if seen.is_some() {
+            self.late_periods = 0;
+        }
+        let offered = f64::from(taken) / elapsed.as_secs_f64();
+        if self.late_periods >= PATIENT_PERIODS && offered > FLOOR {
+            // A flood's first answers are slowed by the work of taking it in.
+            let capacity = (offered / 2.0).min(3.0 * self.pile.answers_per_second);
+            self.limits.get_or_insert_with(|| Limits::new(capacity, now));
         }
         for stage in [Stage::Acceptance, Stage::Transit] {
             if let (Some(limits), Some(Delays { sum, count, .. })) =
@@ -202,95 +230,4 @@ impl Throttle {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::collections::VecDeque;
-
-    use super::*;
-
-    const STAGES: [Stage; 2] = [Stage::Acceptance, Stage::Transit];
-
-    /// A queue in one stage. Its functions take the number of the millisecond.
-    #[derive(Clone, Copy)]
-    struct System {
-        stage: Stage,
-        serves: fn(usize) -> usize,
-        /// What the stage takes besides the queue.
-        path_ms: fn(usize) -> u64,
-    }
-
-    impl System {
-        fn steady(stage: Stage) -> Self {
-            Self { stage, serves: |_| 4, path_ms: |_| 0 }
-        }
-
-        /// For each second: served, refused, the longest wait in the queue.
-        fn simulate(self, offered_per_ms: &[usize]) -> Vec<(usize, usize, Duration)> {
-            let mut now = Instant::now();
-            let mut throttle = Throttle::new(Duration::from_millis(500), now);
-            let (mut queue, mut path) = (VecDeque::new(), VecDeque::new());
-            let second = |(second, offered): (usize, &usize)| {
-                let (mut served, mut refused, mut longest) = (0, 0, Duration::ZERO);
-                for ms in (1000 * second..).take(1000) {
-                    now += Duration::from_millis(1);
-                    for _ in 0..*offered {
-                        let in_hand = match self.stage {
-                            Stage::Acceptance => (queue.len() + path.len()) as u32,
-                            Stage::Transit => 0,
-                        };
-                        if throttle.try_take(now, in_hand) { queue.push_back(now) } else { refused += 1 }
-                    }
-                    for taken_at in queue.drain(..queue.len().min((self.serves)(ms))) {
-                        path.push_back((taken_at, now + Duration::from_millis((self.path_ms)(ms))));
-                        (served, longest) = (served + 1, longest.max(now - taken_at));
-                    }
-                    while let Some((taken_at, _)) = path.pop_front_if(|(_, done_at)| *done_at <= now) {
-                        throttle.observe(self.stage, now - taken_at);
-                    }
-                }
-                (served, refused, longest)
-            };
-            offered_per_ms.iter().enumerate().map(second).collect()
-        }
-    }
-
-    #[test]
-    fn five_times_the_capacity_keeps_it_busy_with_a_short_queue_and_then_nothing_is_shed() {
-        for system in
-            STAGES.map(System::steady).into_iter().flat_map(|s| [s, System { path_ms: |_| 80, ..s }])
-        {
-            let seconds = system.simulate(&[[20; 30], [3; 30]].concat());
-            let settled = &seconds[20..30];
-            assert!(
-                settled.iter().all(|(served, _, delay)| *served > 3600 && *delay < 2 * TARGET),
-                "{seconds:?}"
-            );
-            assert!(seconds[32..].iter().all(|(_, refused, _)| *refused == 0));
-        }
-    }
-
-    #[test]
-    fn a_capacity_that_keeps_halving_is_used_to_the_full_with_a_short_queue() {
-        let system = System { serves: |ms| [4, 2][ms / 250 % 2], ..System::steady(Stage::Acceptance) };
-        let seconds = system.simulate(&[20; 30]);
-        let is_good = |(served, _, delay): &(_, _, Duration)| *served > 2900 && *delay < 2 * TARGET;
-        assert!(seconds[15..].iter().all(is_good), "{seconds:?}");
-    }
-
-    #[test]
-    fn shedding_ends_although_the_path_has_become_slower_for_good() {
-        for stage in STAGES {
-            let system = System { path_ms: |ms| if ms < 10_000 { 0 } else { 400 }, ..System::steady(stage) };
-            let seconds = system.simulate(&[vec![20; 20], vec![3; 40]].concat());
-            assert!(seconds[50..].iter().all(|(_, refused, _)| *refused == 0), "{seconds:?}");
-        }
-    }
-
-    #[test]
-    fn a_burst_that_soon_drains_is_not_shed() {
-        for stage in STAGES {
-            assert!(
-                System::steady(stage).simulate(&[3, 5, 3, 5, 1]).iter().all(|(_, refused, _)| *refused == 0)
-            );
-        }
-    }
-}
+mod tests;

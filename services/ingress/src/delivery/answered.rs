@@ -70,7 +70,8 @@ mod tests {
     fn only_the_oldest_are_forgotten() {
         let (mut answered, letter, count) = (Answered::default(), letter("a", 0), GENERATION as u64);
         (0..=2 * count).for_each(|attachment| answered.note(attachment, &letter, Handover::Delivered));
-        let kept = [count - 1, count, 2 * count].map(|attachment| answered.get(attachment, &letter).is_some());
+        let kept =
+            [count - 1, count, 2 * count].map(|attachment| answered.get(attachment, &letter).is_some());
         assert_eq!(kept, [false, true, true]);
     }
 }

@@ -125,8 +125,7 @@ impl Ingress {
             // Each of a peer's users has an outbox of its own.
             binding.attachment = BuildHasherDefault::<DefaultHasher>::new().hash_one(&run.user);
         }
-        let destination =
-            Arc::new(Destination { user: run.user, binding, abandoned });
+        let destination = Arc::new(Destination { user: run.user, binding, abandoned });
         self.adopt(&destination.user, &destination.binding);
         let mut answers = Answers(Vec::with_capacity(letters.len()));
         self.with_outbox(destination.binding.attachment, |outbox| {

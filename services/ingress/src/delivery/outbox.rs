@@ -78,9 +78,7 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
     /// by `start_by`, or whose waiter gives up first, is not sent at all.
     pub(super) fn offer(&mut self, item: T, waiter: Waiter, start_by: Instant) {
         let (id, rank) = (item.as_ref().delivery_id(), item.as_ref().rank());
-        if let Some(answer) =
-            self.late_answers.iter().find(|answer| answer.is_to(item.as_ref()))
-        {
+        if let Some(answer) = self.late_answers.iter().find(|answer| answer.is_to(item.as_ref())) {
             let _ = waiter.send(answer.handover);
         } else if let Some(entry) =
             self.unanswered.iter_mut().find(|entry| entry.item.as_ref().delivery_id() == id)
@@ -149,10 +147,7 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        !self.paused
-            && self.waiting.is_empty()
-            && self.unanswered.is_empty()
-            && self.late_answers.is_empty()
+        !self.paused && self.waiting.is_empty() && self.unanswered.is_empty() && self.late_answers.is_empty()
     }
 }
 

@@ -75,3 +75,33 @@ async fn a_flooding_connection_rests_unless_it_could_bring_an_emergency_or_an_an
     let deliver = |flow: &Flow| flow.send(request("MESSAGE", "text").into(), false);
     assert_eq!(wait_after_a_flood(&[false], deliver).await, Duration::ZERO);
 }
+
+/// Whether what a connection brings is read although its turn never comes.
+async fn is_read_out_of_turn(may_be_urgent: bool, meanwhile: impl FnOnce(&Flow)) -> bool {
+    let ((endpoint, mut requests), (mut client, stream)) = (gated_endpoint(), duplex(1 << 20));
+    let (turns, mut waiting) = mpsc::unbounded_channel();
+    endpoint.set_deferrer(Arc::new(move |task| drop(turns.send(task))));
+    let address = ([127, 0, 0, 1], 5060).into();
+    let ends = Ends { transport: Transport::Tcp, local: address, remote: address };
+    let flow = Connection::start(stream, ends, None, &endpoint.shared);
+    flow.carries_user(may_be_urgent);
+    meanwhile(&flow);
+    sleep(Duration::from_millis(1)).await;
+    client.write_all(request("MESSAGE", "keep").as_bytes()).await.unwrap();
+    let is_read = timeout(Duration::from_secs(1), requests.recv()).await.is_ok();
+    if !is_read {
+        waiting.recv().await.unwrap().wake();
+        timeout(Duration::from_secs(1), requests.recv()).await.unwrap();
+    }
+    is_read
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_waits_its_turn_unless_it_could_bring_an_emergency_or_the_answer_to_one() {
+    assert!(!is_read_out_of_turn(false, |_| {}).await);
+    assert!(is_read_out_of_turn(true, |_| {}).await);
+    for is_urgent in [false, true] {
+        let deliver = |flow: &Flow| flow.send(request("MESSAGE", "text").into(), is_urgent);
+        assert_eq!(is_read_out_of_turn(false, deliver).await, is_urgent);
+    }
+}
