@@ -1,7 +1,7 @@
 """Each row of the benchmark: the load, the baseline and the target."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import median
 
@@ -10,8 +10,8 @@ from rig import BACKENDS, MSRP_PORT, SERVICES, SIZED, Rig, Round, Server, new_ho
 # Timers that follow a log-on fire 5 s after it, and are no part of the cost of a message.
 AFTER_LOG_ON = 7
 IDLE_CLIENTS = 15_000
-# Of a flood, while shedding starts and finds its level.
-SETTLING_ROUNDS = 3
+# A flood's first round, in which shedding starts, is judged apart from the others.
+FLOOD_ROUNDS = 3
 # Costs are compared at this part of what the machine can carry, which leaves room for its speed to drift.
 BUSY = 0.6
 
@@ -198,15 +198,18 @@ class Suite:
 
         # A flood would otherwise take from the system the very cores whose capacity it is to exceed.
         # Peaks and floods take turns, so that a machine whose speed drifts treats them alike.
+        # Rounds are long, because each starts from an idle system.
+        rig = replace(self.rig, seconds=2 * self.rig.seconds)
+        common = f"sds --pause {AFTER_LOG_ON}s --emergencies 50"
         peaks, floods = [], []
-        for _ in range(self.rig.rounds):
-            with self.rig.product_apart("--users 1000", f"{SIZED} --max-delay 1h") as server:
-                peaks += self.rig.load(server, "sds --in-flight 1000 --emergencies 50", AFTER_LOG_ON)
-            with self.rig.product_apart("--users 1000") as server:
-                load = f"sds --rate {5 * round(useful(peaks[-self.rig.rounds :]))} --emergencies 50"
-                floods.append(self.rig.load(server, load, 0, SETTLING_ROUNDS + self.rig.rounds))
+        for _ in range(2 * rig.rounds):
+            with rig.product_apart("--users 1000", f"{SIZED} --max-delay 1h") as server:
+                peaks += rig.load(server, f"{common} --in-flight 1000", 1, 1)
+            with rig.product_apart("--users 1000") as server:
+                load = f"{common} --rate {5 * round(useful(peaks))}"
+                floods.append(rig.load(server, load, 0, FLOOD_ROUNDS))
         flood = [each for rounds in floods for each in rounds]
-        peak, settled = useful(peaks), [each for rounds in floods for each in rounds[SETTLING_ROUNDS:]]
+        peak, settled = useful(peaks), [each for rounds in floods for each in rounds[1:]]
         shed = sum(each["ordinary"]["refused"].get("503 with Retry-After", 0) for each in flood)
         detail = {name: total("ordinary", name) for name in ("offered", "unsent", "accepted")}
         rates = {
@@ -228,7 +231,7 @@ class Suite:
         yield Row("Ordinary requests neither accepted nor told when to retry", "", others, 0, is_ratio=False)
         first, last = (
             float(median(sum(each[at]["memory_kb"][name] for name in SERVICES) for each in floods)) / 1000
-            for at in (SETTLING_ROUNDS, -1)
+            for at in (1, -1)
         )
         yield Row("Memory of the six services in the last round", "MB", last, 1.1, first, "once settled")
         wrong = (

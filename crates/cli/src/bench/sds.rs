@@ -48,6 +48,9 @@ pub(crate) struct Args {
     /// The size of a payload
     #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u16).range(MIN_PAYLOAD_BYTES as i64..=50_000))]
     bytes: u16,
+    /// A pause between the log-ons and the load, for the server to finish what follows a log-on
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = super::round_time)]
+    pause: Duration,
     /// Users on one connection
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     share: u32,
@@ -93,6 +96,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut load = Load { args: &args, composer, exchange, lines: Vec::new(), counts: [0; 3] };
     let memory_before = Usage::now(watch)?.memory();
     load.log_on().await?;
+    sleep(args.pause).await;
     let round = async |time, bar: &ProgressBar| {
         let mut outcome = load.round(time, bar).await?;
         if !watch.is_empty() {
