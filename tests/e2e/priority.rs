@@ -213,7 +213,7 @@ async fn an_emergency_overtakes_a_backlog_of_ten_thousand(setup: Setup) {
         send_numbered(&alice, "bob", start..start + 1000).await;
     }
     alice.say(&emergency(to("bob", "stop all trains"))).await;
-    // On a slow machine the first message is tried again before this point, and nothing else can be.
+    // On a slow machine the first message outlasts SIP's timeout, and is tried again before the emergency or after.
     let mut next = bob.next().await;
     while text_of(&next) == "0" {
         (unanswered, next) = (next, bob.next().await);
@@ -223,5 +223,10 @@ async fn an_emergency_overtakes_a_backlog_of_ten_thousand(setup: Setup) {
     bob.answer_by_itself(true);
     next.answer(Status::OK);
     unanswered.answer(Status::OK);
-    hear_numbered(&bob, 1..10_001).await;
+    let mut resumed = text_of(&bob.next().await);
+    while resumed == "0" {
+        resumed = text_of(&bob.next().await);
+    }
+    assert_eq!(resumed, "1");
+    hear_numbered(&bob, 2..10_001).await;
 }
