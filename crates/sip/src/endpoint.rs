@@ -34,7 +34,7 @@ const MAX_WAITING_REQUESTS: usize = 16_384;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const DRAIN_STEP: Duration = Duration::from_millis(50);
 
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Config {
     /// The address for Via and Contact, when peers cannot reach the one that is bound.
     pub advertise: Option<SocketAddr>,
@@ -48,6 +48,8 @@ pub struct Config {
     pub credentials: Option<Credentials>,
     /// The networks of the SIP core; see [`Flow::is_core`].
     pub core: Vec<IpNet>,
+    /// Without one, every connection is read as soon as it can be.
+    pub deferrer: Option<Deferrer>,
 }
 
 impl Default for Config {
@@ -59,6 +61,7 @@ impl Default for Config {
             trust: None,
             credentials: None,
             core: Vec::new(),
+            deferrer: None,
         }
     }
 }
@@ -70,7 +73,6 @@ pub type Gate = Box<dyn Fn(&[u8]) -> Option<Arc<StockReply>> + Send + Sync>;
 pub type Deferrer = Arc<dyn Fn(Waker) + Send + Sync>;
 
 pub(crate) struct Shared {
-    pub(crate) deferrer: OnceLock<Deferrer>,
     pub(crate) gate: OnceLock<Gate>,
     pub(crate) config: Config,
     pub(crate) core: Arc<Core>,
@@ -142,7 +144,6 @@ impl Endpoint {
         let shared = Shared {
             room: Semaphore::new(config.max_connections.min(Semaphore::MAX_PERMITS)).into(),
             gate: OnceLock::new(),
-            deferrer: OnceLock::new(),
             core: Core::new(config.core.clone()),
             config,
             stop_accepting: stop.child_token(),
@@ -159,11 +160,6 @@ impl Endpoint {
     /// Only the first call counts.
     pub fn set_gate(&self, gate: Gate) {
         let _ = self.shared.gate.set(gate);
-    }
-
-    /// For connections made from now on. Only the first call counts.
-    pub fn set_deferrer(&self, deferrer: Deferrer) {
-        let _ = self.shared.deferrer.set(deferrer);
     }
 
     /// Listens on UDP and TCP, and returns the address. Port 0 picks one that is free on both.

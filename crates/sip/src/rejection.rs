@@ -62,9 +62,7 @@ impl StockReply {
             has_via |= name == "Via";
             out.extend_from_slice(name.as_bytes());
             out.extend_from_slice(b": ");
-            let start = out.len();
-            out.extend_from_slice(value);
-            out[start..].iter_mut().for_each(|b| *b = if b.is_ascii_control() { b' ' } else { *b });
+            out.extend(value.iter().map(|b| if b.is_ascii_control() { b' ' } else { *b }));
             if name == "To" && memmem::find(value, b"tag=").is_none() {
                 out.extend_from_slice(b";tag=");
                 out.extend_from_slice(self.tag.as_bytes());

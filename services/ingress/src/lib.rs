@@ -104,10 +104,10 @@ pub fn run(
             trust: None,
             credentials: config.server_tls,
             core: config.trusted_peers,
+            deferrer: Some(Arc::new(background.deferrer())),
         },
         config.session_timers,
         config.cores,
-        &background,
     );
     let plain = config.sip.iter().map(|address| door.listen(*address, None));
     let secure = config.sips.iter().map(|(address, tls)| door.listen(*address, Some(tls.clone())));

@@ -274,7 +274,7 @@ impl Connection {
     ) -> io::Result<()> {
         let (mut framer, mut rest) = (Framer::default(), Rest::default());
         let mut message_deadline = None;
-        let waker = deferral::waker(self.clone(), shared.deferrer.get().cloned()).await;
+        let waker = deferral::waker(self.clone(), shared.config.deferrer.clone()).await;
         loop {
             let more = read_into(reader, &mut framer.buffer, &waker);
             let length = match message_deadline {

@@ -23,7 +23,7 @@ use std::{
 
 use futures::FutureExt;
 use mcdata_platform::{
-    Background, Turn, Turnstile,
+    Turn, Turnstile,
     telemetry::{Counter, Span},
 };
 use mcdata_proto::{
@@ -99,10 +99,8 @@ impl Door {
         config: mcdata_sip::Config,
         timers: TimerConfig,
         cores: Vec<Hop>,
-        background: &Background,
     ) -> (Self, mpsc::Receiver<Incoming>) {
         let (endpoint, requests) = Endpoint::new(config);
-        endpoint.set_deferrer(Arc::new(background.deferrer()));
         let door = Self {
             core: core::Core::new(&endpoint, cores),
             neighbours: peer::Neighbours::default(),

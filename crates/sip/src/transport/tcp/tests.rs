@@ -1,5 +1,5 @@
 use tokio::{
-    io::{AsyncBufReadExt, BufReader, duplex},
+    io::{AsyncBufReadExt, BufReader, DuplexStream, duplex},
     sync::mpsc,
 };
 
@@ -48,12 +48,18 @@ async fn the_gate_refuses_a_message_unparsed_and_lets_the_rest_through() {
     assert!(ask("PUBLISH", "shed").await.starts_with("SIP/2.0 200 "));
 }
 
-/// How long a request lies unread after a flood. `users` says of each whether it may be urgent.
-async fn wait_after_a_flood(users: &[bool], meanwhile: impl FnOnce(&Flow)) -> Duration {
-    let ((endpoint, mut requests), (mut client, stream)) = (gated_endpoint(), duplex(1 << 20));
+/// The peer's end of a connection in memory, so that time can be virtual.
+fn connect(endpoint: &Endpoint) -> (DuplexStream, Flow) {
+    let (client, stream) = duplex(1 << 20);
     let address = ([127, 0, 0, 1], 5060).into();
     let ends = Ends { transport: Transport::Tcp, local: address, remote: address };
-    let flow = Connection::start(stream, ends, None, &endpoint.shared);
+    (client, Connection::start(stream, ends, None, &endpoint.shared))
+}
+
+/// How long a request lies unread after a flood. `users` says of each whether it may be urgent.
+async fn wait_after_a_flood(users: &[bool], meanwhile: impl FnOnce(&Flow)) -> Duration {
+    let (endpoint, mut requests) = gated_endpoint();
+    let (mut client, flow) = connect(&endpoint);
     users.iter().for_each(|may_be_urgent| flow.carries_user(*may_be_urgent));
     for _ in 0..9 {
         client.write_all(request("MESSAGE", "shed").as_bytes()).await.unwrap();
@@ -78,12 +84,10 @@ async fn a_flooding_connection_rests_unless_it_could_bring_an_emergency_or_an_an
 
 /// Whether what a connection brings is read although its turn never comes.
 async fn is_read_out_of_turn(may_be_urgent: bool, meanwhile: impl FnOnce(&Flow)) -> bool {
-    let ((endpoint, mut requests), (mut client, stream)) = (gated_endpoint(), duplex(1 << 20));
     let (turns, mut waiting) = mpsc::unbounded_channel();
-    endpoint.set_deferrer(Arc::new(move |task| drop(turns.send(task))));
-    let address = ([127, 0, 0, 1], 5060).into();
-    let ends = Ends { transport: Transport::Tcp, local: address, remote: address };
-    let flow = Connection::start(stream, ends, None, &endpoint.shared);
+    let config = Config { deferrer: Some(Arc::new(move |task| drop(turns.send(task)))), ..Config::default() };
+    let (endpoint, mut requests) = Endpoint::new(config);
+    let (mut client, flow) = connect(&endpoint);
     flow.carries_user(may_be_urgent);
     meanwhile(&flow);
     sleep(Duration::from_millis(1)).await;
