@@ -149,12 +149,12 @@ class Suite:
 
     def scale(self) -> Iterator[Row]:
         def with_users(users: int) -> list[Round]:
-            load = f"--share {users // 1000} --senders 1000 --rate {self.rate}"
+            load = f"--share {users // 1000} --senders 1000 --rate {self.rate // 2}"
             return self.on_product(f"--users {users} --group-size 10", load)
 
         base, rounds = cost(with_users(10_000), SERVICES + BACKENDS), with_users(100_000)
         work, figure = (
-            "100,000 bindings and 10,000 groups, for each message",
+            f"100,000 bindings and 10,000 groups, for each message, at {self.rate // 2:,} a second",
             cost(rounds, SERVICES + BACKENDS),
         )
         detail = by_process(rounds) | {"memory_kb": rounds[-1]["memory_kb"]}

@@ -1,5 +1,7 @@
 //! Cuts a byte stream into messages (RFC 3261 18.3) and keep-alives (RFC 5626 3.5.1).
 
+use std::sync::LazyLock;
+
 use bytes::{Buf, Bytes, BytesMut};
 use memchr::memmem;
 
@@ -10,6 +12,7 @@ use crate::{
 
 /// An oversize body up to this length is skipped, and the connection lives on.
 const MAX_SKIPPED_BYTES: usize = 16 << 20;
+static BLANK_LINE: LazyLock<memmem::Finder> = LazyLock::new(|| memmem::Finder::new("\r\n\r\n"));
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Frame {
@@ -54,6 +57,11 @@ impl Framer {
 
     /// The next frame in `buffer`, or `None` until more bytes are added.
     pub(crate) fn next(&mut self) -> Option<Frame> {
+        self.next_unless(|_| false)
+    }
+
+    /// Passes over each message that `deals_with` has dealt with where it lies.
+    pub(crate) fn next_unless(&mut self, mut deals_with: impl FnMut(&[u8]) -> bool) -> Option<Frame> {
         loop {
             match self.state {
                 State::Between | State::HalfPing => match &self.buffer[..] {
@@ -69,7 +77,7 @@ impl Framer {
                 },
                 State::Head { searched } => {
                     let window = &self.buffer[..self.buffer.len().min(MAX_HEAD_BYTES)];
-                    if let Some(offset) = memmem::find(&window[searched..], b"\r\n\r\n") {
+                    if let Some(offset) = BLANK_LINE.find(&window[searched..]) {
                         if let Some(rejected) = self.start_body(searched + offset + 4) {
                             return Some(rejected);
                         }
@@ -85,11 +93,14 @@ impl Framer {
                 }
                 State::Body { total } if self.buffer.len() < total => return None,
                 State::Body { total } => {
+                    let message = Some(&self.buffer[..total]).filter(|message| !deals_with(message));
                     // A copy, so that a message which is kept does not keep the whole read buffer.
-                    let message = Bytes::copy_from_slice(&self.buffer[..total]);
+                    let frame = message.map(|message| Frame::Message(Bytes::copy_from_slice(message)));
                     self.buffer.advance(total);
                     self.state = State::Between;
-                    return Some(Frame::Message(message));
+                    if frame.is_some() {
+                        return frame;
+                    }
                 }
                 State::Skipping { remaining } => {
                     let skipped = remaining.min(self.buffer.len());

@@ -37,6 +37,6 @@ impl Message {
 
     pub fn write_ok(&self, out: &mut Vec<u8>) {
         static OK: LazyLock<StockReply> = LazyLock::new(|| StockReply::new(&Reply::new(Status::OK)));
-        out.extend_from_slice(&OK.answer(&self.0).unwrap_or_default());
+        OK.write_answer(&self.0, out);
     }
 }

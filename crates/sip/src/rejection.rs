@@ -3,7 +3,6 @@
 use std::{borrow::Cow, net::SocketAddr};
 
 use bytes::Bytes;
-use memchr::memmem;
 
 use crate::{MAX_HEAD_BYTES, Reply, Status, random_token};
 
@@ -31,7 +30,9 @@ impl Rejection {
         if frame.starts_with(b"SIP/") || frame.starts_with(b"ACK ") {
             return None;
         }
-        StockReply::new(&Reply::new(self.status).warning(host, &self.cause)).answer(frame)
+        let mut answer = Vec::new();
+        StockReply::new(&Reply::new(self.status).warning(host, &self.cause)).write_answer(frame, &mut answer);
+        (!answer.is_empty()).then(|| answer.into())
     }
 }
 
@@ -49,28 +50,29 @@ impl StockReply {
         Self { status_line, own_headers_and_body: rest, tag: random_token() }
     }
 
-    /// `None` if `frame` has no Via.
-    pub(crate) fn answer(&self, frame: &[u8]) -> Option<Bytes> {
-        let mut out = Vec::with_capacity(512);
+    /// Adds nothing to `out` if `frame` has no Via.
+    pub(crate) fn write_answer(&self, frame: &[u8], out: &mut Vec<u8>) {
+        let start = out.len();
         out.extend_from_slice(&self.status_line);
         let mut has_via = false;
         for (name, value) in header_lines(frame) {
-            let Some((name, _)) = COPIED.into_iter().find(|(long, compact)| is_named(name, long, compact))
-            else {
+            let Some((name, _)) = COPIED.iter().find(|(long, compact)| is_named(name, long, compact)) else {
                 continue;
             };
-            has_via |= name == "Via";
+            has_via |= *name == "Via";
             out.extend_from_slice(name.as_bytes());
             out.extend_from_slice(b": ");
             out.extend(value.iter().map(|b| if b.is_ascii_control() { b' ' } else { *b }));
-            if name == "To" && memmem::find(value, b"tag=").is_none() {
+            if *name == "To" && !value.windows(4).any(|part| part == b"tag=") {
                 out.extend_from_slice(b";tag=");
                 out.extend_from_slice(self.tag.as_bytes());
             }
             out.extend_from_slice(b"\r\n");
         }
         out.extend_from_slice(&self.own_headers_and_body);
-        has_via.then(|| out.into())
+        if !has_via {
+            out.truncate(start);
+        }
     }
 }
 

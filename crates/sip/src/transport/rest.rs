@@ -1,42 +1,62 @@
 //! How long to leave a connection unread whose peer sends on although it is refused.
 //!
-//! Most of the cost of refusing a request is in waking up to read it. A rest lets several come in one read.
+//! Most of the cost of refusing a request is in waking up to read it, and in writing the answer. A rest lets
+//! several come in one read, and their answers go in one write.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// A rest lasts as long as the peer takes to send this many. So a busy peer is hardly held up.
-const REQUESTS: u32 = 8;
-const LONGEST: Duration = Duration::from_millis(500);
+/// A rest lasts as long as the peer takes to be refused this often. So a busy peer is hardly held up.
+const GATHERED: u32 = 16;
+const LONGEST: Duration = Duration::from_secs(1);
+/// The peer's rate is reckoned from this many refusals.
+const SAMPLE: u32 = 8;
 /// A peer that takes longer than this over them may well be heeding Retry-After, and needs no rest.
 const HEEDING: Duration = Duration::from_secs(4);
+const PHASES: u32 = 64;
 
-#[derive(Default)]
 pub(super) struct Rest {
+    /// The share of a first rest that is taken. Otherwise a flood that starts at once would be read in waves.
+    phase: u32,
     /// When the count began, and the refusals since.
     tally: Option<(Instant, u32)>,
     length: Duration,
-    until: Option<Instant>,
+    last_end: Option<Instant>,
 }
 
 impl Rest {
-    /// Notes the refusals of one read.
-    pub(super) fn after(&mut self, refusals: u32, now: Instant) {
-        let (since, count) = self.tally.map_or((now, 0), |(since, count)| (since, count + refusals));
-        self.tally = Some(if count >= REQUESTS { (now, 0) } else { (since, count) });
-        if now - since > HEEDING {
-            *self = Self::default();
-        } else if count >= REQUESTS {
-            self.length = ((now - since) * REQUESTS / count).min(LONGEST);
-        }
-        self.until = Some(now + self.length);
+    pub(super) fn new(random: u64) -> Self {
+        Self { phase: 1 + random as u32 % PHASES, tally: None, length: Duration::ZERO, last_end: None }
     }
 
-    /// `None` if the connection is to be read now.
-    pub(super) fn until(&mut self, now: impl FnOnce() -> Instant) -> Option<Instant> {
-        self.until = self.until.filter(|until| now() < *until);
-        self.until
+    /// Zero unless the peer floods.
+    pub(super) fn length(&self) -> Duration {
+        self.length
+    }
+
+    pub(super) fn note(&mut self, refusals: u32, now: Instant) {
+        self.forgive(now);
+        let (since, count) = self.tally.map_or((now, 0), |(since, count)| (since, count + refusals));
+        self.tally = Some((since, count));
+        // What one rest has gathered is read within a moment, which says nothing of the rate.
+        if count >= SAMPLE && now - since >= self.length / 2 {
+            (self.tally, self.length) = (Some((now, 0)), ((now - since) * GATHERED / count).min(LONGEST));
+        }
+    }
+
+    /// When a rest that begins now is to end.
+    pub(super) fn begin(&mut self, now: Instant) -> Instant {
+        self.forgive(now);
+        let follows_another = self.last_end.is_some_and(|end| now <= end + self.length / 4);
+        let length = if follows_another { self.length } else { self.length * self.phase / PHASES };
+        *self.last_end.insert(now + length)
+    }
+
+    fn forgive(&mut self, now: Instant) {
+        if self.tally.take_if(|(since, _)| now - *since > HEEDING).is_some() {
+            self.length = Duration::ZERO;
+        }
     }
 }
 
@@ -44,31 +64,43 @@ impl Rest {
 mod tests {
     use super::*;
 
-    /// The rest of a peer that has been refused once in each `gap` for a while.
-    fn rest_at(gap: Duration) -> Duration {
-        let (mut rest, mut now) = (Rest::default(), Instant::now());
-        for _ in 0..100 {
+    /// The rest of a peer that has been refused once in each `gap` for a while, and the time.
+    fn flooded(random: u64, gap: Duration) -> (Rest, Instant) {
+        let (mut rest, mut now) = (Rest::new(random), Instant::now());
+        for _ in 0..97 {
             now += gap;
-            rest.after(1, now);
+            rest.note(1, now);
         }
-        assert_eq!(rest.until(|| now + LONGEST), None);
-        rest.length
+        (rest, now)
     }
 
     #[test]
     fn a_rest_gathers_a_few_requests_and_a_peer_that_waits_gets_none() {
         let ms = Duration::from_millis;
-        assert_eq!([1, 50, 200, 1000].map(|gap| rest_at(ms(gap))), [ms(8), ms(400), LONGEST, ms(0)]);
+        let lengths = [1, 50, 200, 1000].map(|gap| flooded(0, ms(gap)).0.length());
+        assert_eq!(lengths, [ms(16), ms(800), LONGEST, ms(0)]);
+    }
+
+    #[test]
+    fn first_rests_end_at_different_times_and_later_ones_are_whole() {
+        for (random, first) in [(0, LONGEST / 64), (31, LONGEST / 2), (u64::MAX, LONGEST)] {
+            let (mut rest, now) = flooded(random, LONGEST / 10);
+            assert_eq!(rest.begin(now), now + first);
+            assert_eq!(rest.begin(now + first), now + first + LONGEST);
+            let after_a_lull = now + first + 2 * LONGEST;
+            assert_eq!(rest.begin(after_a_lull), after_a_lull + first);
+        }
     }
 
     #[test]
     fn one_burst_earns_no_rest_and_an_old_flood_is_forgotten() {
-        let (mut rest, start) = (Rest::default(), Instant::now());
-        rest.after(100, start);
-        assert_eq!(rest.until(|| start), None);
-        rest.after(REQUESTS, start + LONGEST);
-        assert_eq!(rest.until(|| start + LONGEST), Some(start + 2 * LONGEST));
-        rest.after(1, start + 10 * HEEDING);
-        assert_eq!(rest.until(|| start + 10 * HEEDING), None);
+        let (mut rest, start) = (Rest::new(0), Instant::now());
+        rest.note(100, start);
+        assert_eq!(rest.begin(start), start);
+
+        let (mut rest, now) = flooded(0, LONGEST / 10);
+        rest.note(GATHERED, now);
+        assert_eq!(rest.length(), LONGEST);
+        assert_eq!((rest.begin(now + 2 * HEEDING), rest.length()), (now + 2 * HEEDING, Duration::ZERO));
     }
 }

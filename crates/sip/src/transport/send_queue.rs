@@ -1,14 +1,12 @@
 //! What waits to be written to one connection, and in which order.
 
-use std::{collections::VecDeque, time::Duration};
+use std::collections::VecDeque;
 
 use bytes::Bytes;
 use tokio::time::Instant;
 
 /// Messages are joined into one write up to this size, which is all that an urgent one can wait behind.
 const WRITE_BYTES: usize = 32 * 1024;
-/// A write of its own would double the cost of refusing a request in an overload.
-const UNHURRIED_DELAY: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub(super) struct SendQueue {
@@ -33,12 +31,12 @@ impl SendQueue {
         !std::mem::replace(&mut self.is_awaited, true)
     }
 
-    /// Like [`Self::push`], but it goes with whatever is written next, or after a delay.
-    pub(super) fn push_unhurried(&mut self, message: Bytes, now: impl FnOnce() -> Instant) -> bool {
+    /// Like [`Self::push`], but it goes with whatever is written next, or at the first one's `deadline`.
+    pub(super) fn push_unhurried(&mut self, message: Bytes, deadline: Instant) -> bool {
         self.bytes += message.len();
         self.ordinary.push_back(message);
         let is_first = self.held_until.is_none();
-        self.held_until.get_or_insert_with(|| now() + UNHURRIED_DELAY);
+        self.held_until.get_or_insert(deadline);
         is_first || self.bytes >= WRITE_BYTES
     }
 
@@ -78,10 +76,10 @@ mod tests {
     #[test]
     fn what_is_unhurried_waits_for_company_or_for_its_time() {
         let (mut queue, start) = (SendQueue::default(), Instant::now());
-        assert!(queue.push_unhurried("a".into(), || start));
-        assert!(!queue.push_unhurried("b".into(), || start + UNHURRIED_DELAY / 2));
-        assert_eq!(queue.hold(|| start), Some(start + UNHURRIED_DELAY));
-        assert_eq!(queue.hold(|| start + UNHURRIED_DELAY), None);
+        let deadline = start + std::time::Duration::from_secs(1);
+        assert!(queue.push_unhurried("a".into(), deadline));
+        assert!(!queue.push_unhurried("b".into(), deadline + (deadline - start)));
+        assert_eq!((queue.hold(|| start), queue.hold(|| deadline)), (Some(deadline), None));
 
         assert!(queue.push("c".into(), false));
         assert_eq!((queue.hold(|| start), queue.next_write()), (None, b"abc".to_vec()));

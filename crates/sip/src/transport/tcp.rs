@@ -1,43 +1,33 @@
 //! SIP over TCP and TLS: one task per connection, which holds no buffer of its own while the connection is idle.
 
 mod deferral;
+mod reading;
 
 use std::{
-    future::{pending, poll_fn},
+    future::pending,
     io,
-    mem::MaybeUninit,
     net::SocketAddr,
-    pin::Pin,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU8, Ordering},
     },
-    task::{Context, Poll, Waker, ready},
     time::Duration,
 };
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use mcdata_tls::{TlsStream, certificate_names};
 use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::TcpStream,
     sync::{Notify, OwnedSemaphorePermit, Semaphore},
     time::{Instant, sleep, timeout, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{canonical, receive, reject, rest::Rest, send_queue::SendQueue};
-use crate::{
-    Flow, FlowId, Incoming, Transport,
-    endpoint::Shared,
-    flow::Link,
-    framer::{Frame, Framer},
-    incoming::Slot,
-    routes::Routes,
-    transaction::LIFETIME,
-};
+use super::{canonical, send_queue::SendQueue};
+use crate::{Flow, FlowId, Transport, endpoint::Shared, flow::Link, routes::Routes};
 
 /// A peer that leaves more than this unread is cut off.
 const MAX_QUEUED_BYTES: usize = 8 << 20;
@@ -246,7 +236,8 @@ impl Connection {
                 () = deadline => {}
             }
         };
-        tokio::join!(read, write);
+        // In this order, what is refused after a rest shares a write with what was refused before it.
+        tokio::join!(biased; read, write);
         // Closing with bytes unread would reset the connection, and the peer could lose the last response.
         let discard = async {
             let mut ignored = vec![0; READ_BYTES];
@@ -264,87 +255,6 @@ impl Connection {
             }
         }
         pending().await
-    }
-
-    async fn read(
-        self: &Arc<Self>,
-        reader: &mut (impl AsyncRead + Unpin),
-        flow: &Flow,
-        shared: &Shared,
-    ) -> io::Result<()> {
-        let (mut framer, mut rest) = (Framer::default(), Rest::default());
-        let mut message_deadline = None;
-        let waker = deferral::waker(self.clone(), shared.config.deferrer.clone()).await;
-        loop {
-            let more = read_into(reader, &mut framer.buffer, &waker);
-            let length = match message_deadline {
-                Some(deadline) => timeout_at(deadline, more).await??,
-                None => more.await?,
-            };
-            if length == 0 {
-                return Ok(());
-            }
-            let mut refusals = 0;
-            while let Some(frame) = framer.next() {
-                message_deadline = None;
-                if self.refuse_at_gate(&frame, shared) {
-                    refusals += 1;
-                } else {
-                    self.on_frame(frame, flow, shared).await?;
-                }
-            }
-            self.note_answers();
-            if refusals > 0 {
-                rest.after(refusals, Instant::now());
-            }
-            message_deadline =
-                framer.is_midway().then(|| message_deadline.unwrap_or_else(|| Instant::now() + LIFETIME));
-            if framer.buffer.is_empty() {
-                framer.buffer = BytesMut::new();
-                if let Some(until) = rest.until(Instant::now) {
-                    self.rest(until).await;
-                }
-            }
-            tokio::task::consume_budget().await;
-        }
-    }
-
-    /// Does not put off what could be urgent, or an answer that is awaited.
-    async fn rest(&self, until: Instant) {
-        let request_sent = self.on_request_sent.notified();
-        if self.can_wait() && self.routes.0.lock().expects_nothing() {
-            let _ = Box::pin(timeout_at(until, request_sent)).await;
-        }
-    }
-
-    fn refuse_at_gate(&self, frame: &Frame, shared: &Shared) -> bool {
-        let Frame::Message(bytes) = frame else { return false };
-        let gate = shared.gate.get().filter(|_| bytes.starts_with(b"MESSAGE "));
-        let Some(refusal) = gate.and_then(|gate| gate(bytes)) else { return false };
-        if let Some(response) = refusal.answer(bytes) {
-            self.enqueue(|queue| queue.push_unhurried(response, Instant::now));
-        }
-        true
-    }
-
-    async fn on_frame(&self, frame: Frame, flow: &Flow, shared: &Shared) -> io::Result<()> {
-        match frame {
-            Frame::Ping if self.accepted => self.send(Bytes::from_static(b"\r\n"), true),
-            Frame::Ping => {}
-            Frame::Rejected { head, rejection, fatal } => {
-                reject(&head, &rejection, flow);
-                if fatal {
-                    return Err(io::ErrorKind::InvalidData.into());
-                }
-            }
-            Frame::Message(bytes) => {
-                if let Some(request) = receive(bytes, flow) {
-                    let permit = self.unanswered.clone().acquire_owned().await.map_err(io::Error::other)?;
-                    shared.hand_over(Incoming::new(*request, flow.clone(), Slot::Connection(Some(permit))));
-                }
-            }
-        }
-        Ok(())
     }
 
     async fn write(&self, mut writer: impl AsyncWrite + Unpin) -> io::Result<()> {
@@ -365,22 +275,6 @@ impl Connection {
             }
         }
     }
-}
-
-/// Reads by way of the stack, so that `buffer` grows only when there is something to put in it.
-async fn read_into(
-    reader: &mut (impl AsyncRead + Unpin),
-    buffer: &mut BytesMut,
-    waker: &Waker,
-) -> io::Result<usize> {
-    poll_fn(|_| {
-        let mut space = [MaybeUninit::uninit(); READ_BYTES];
-        let mut chunk = ReadBuf::uninit(&mut space);
-        ready!(Pin::new(&mut *reader).poll_read(&mut Context::from_waker(waker), &mut chunk))?;
-        buffer.extend_from_slice(chunk.filled());
-        Poll::Ready(Ok(chunk.filled().len()))
-    })
-    .await
 }
 
 #[cfg(test)]

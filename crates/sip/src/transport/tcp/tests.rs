@@ -4,7 +4,7 @@ use tokio::{
 };
 
 use super::*;
-use crate::{Config, Endpoint, Reply, Status, StockReply};
+use crate::{Config, Endpoint, Incoming, Reply, Status, StockReply, transaction::LIFETIME};
 
 /// It refuses a MESSAGE whose body is `shed`.
 fn gated_endpoint() -> (Endpoint, mpsc::Receiver<Incoming>) {
@@ -56,30 +56,54 @@ fn connect(endpoint: &Endpoint) -> (DuplexStream, Flow) {
     (client, Connection::start(stream, ends, None, &endpoint.shared))
 }
 
+/// Floods at 20 requests a second for long enough to earn a whole rest, which has just begun when this returns.
+async fn flood(client: &mut DuplexStream) {
+    for gap in [50; 8].into_iter().chain([800, 1]) {
+        client.write_all(request("MESSAGE", "shed").as_bytes()).await.unwrap();
+        sleep(Duration::from_millis(gap)).await;
+    }
+}
+
 /// How long a request lies unread after a flood. `users` says of each whether it may be urgent.
-async fn wait_after_a_flood(users: &[bool], meanwhile: impl FnOnce(&Flow)) -> Duration {
+async fn wait_after_a_flood(users: &[bool], meanwhile: impl FnOnce(&Flow)) -> u128 {
     let (endpoint, mut requests) = gated_endpoint();
     let (mut client, flow) = connect(&endpoint);
     users.iter().for_each(|may_be_urgent| flow.carries_user(*may_be_urgent));
-    for _ in 0..9 {
-        client.write_all(request("MESSAGE", "shed").as_bytes()).await.unwrap();
-        sleep(Duration::from_millis(50)).await;
-    }
+    flood(&mut client).await;
     let sent_at = Instant::now();
     client.write_all(request("MESSAGE", "keep").as_bytes()).await.unwrap();
     meanwhile(&flow);
     requests.recv().await.unwrap();
-    sent_at.elapsed()
+    sent_at.elapsed().as_millis()
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_flooding_connection_rests_unless_it_could_bring_an_emergency_or_an_answer() {
-    assert_eq!(wait_after_a_flood(&[false], |_| {}).await, Duration::from_millis(350));
+    assert!((1..800).contains(&wait_after_a_flood(&[false], |_| {}).await));
     for users in [&[][..], &[true], &[true, false], &[false, true]] {
-        assert_eq!(wait_after_a_flood(users, |_| {}).await, Duration::ZERO, "{users:?}");
+        assert_eq!(wait_after_a_flood(users, |_| {}).await, 0, "{users:?}");
     }
-    let deliver = |flow: &Flow| flow.send(request("MESSAGE", "text").into(), false);
-    assert_eq!(wait_after_a_flood(&[false], deliver).await, Duration::ZERO);
+    for (is_urgent, waits) in [(false, 1..2), (true, 0..1)] {
+        let deliver = |flow: &Flow| flow.send(request("MESSAGE", "text").into(), is_urgent);
+        assert!(waits.contains(&wait_after_a_flood(&[false], deliver).await));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_rest_all_that_waits_is_read_and_every_refusal_is_answered() {
+    let (endpoint, mut requests) = gated_endpoint();
+    let (mut client, flow) = connect(&endpoint);
+    flow.carries_user(false);
+    flood(&mut client).await;
+    // Each read ends where a message does, as it would with TLS.
+    let shed = request("MESSAGE", "shed");
+    let whole_read = shed.replacen("a/b", &format!("a/b{}", " ".repeat(READ_BYTES - shed.len())), 1);
+    client.write_all((whole_read.repeat(5) + &request("MESSAGE", "keep")).as_bytes()).await.unwrap();
+    let _unanswered = timeout(Duration::from_secs(1), requests.recv()).await.unwrap();
+
+    let mut answers = Vec::new();
+    timeout(Duration::from_millis(1001), client.read_to_end(&mut answers)).await.unwrap_err();
+    assert_eq!(String::from_utf8(answers).unwrap().matches("SIP/2.0 503 ").count(), 15);
 }
 
 /// Whether what a connection brings is read although its turn never comes.
