@@ -50,7 +50,7 @@ pub struct Config {
     /// A connection on which no one has logged on is closed after this.
     pub log_on_timeout: Duration,
     pub limits: Limits,
-    /// SIP connections closed in a second while stopping, unless more are needed to finish in `drain_time`.
+    /// Connections of each door closed in a second while stopping, unless more are needed to finish in `drain_time`.
     pub drain_rate: u32,
     pub drain_time: Duration,
     pub session_timers: mcdata_sip::TimerConfig,
@@ -88,7 +88,7 @@ struct Ingress {
 }
 
 /// Opens the SIP ports and returns their addresses. The future serves until `leave`, and while it then
-/// sends its SIP clients away. After that it refuses new requests, finishes those in hand, and closes.
+/// sends its clients away. After that it refuses new requests, finishes those in hand, and closes.
 pub fn run(
     config: Config,
     platform: &Platform,
@@ -141,18 +141,22 @@ pub fn run(
     let server = IngressServiceServer::new(service::Service(ingress.clone()))
         .max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
     let serve = async move {
-        let drain = async {
-            leave.cancelled().await;
-            ingress.sip.drain(config.drain_rate, config.drain_time).await;
+        let doors = async {
+            let api = config.api.limited(config.max_connections, config.log_on_timeout);
+            let clients = rpc::Clients::accept(api, ingress.api_routes().await, &leave).await;
+            join!(
+                ingress.sip.drain(config.drain_rate, config.drain_time),
+                clients.dismiss(config.drain_rate, config.drain_time)
+            );
             stop.cancel();
+            clients.finish().await;
         };
         let work = async {
             join!(
-                drain,
+                doors,
                 rpc::serve(listener, Routes::new(server), &stop),
                 ingress.user_timers.run(&stop, |user| ingress.clone().on_user_timer(user)),
                 ingress.sip.finish_after(&stop),
-                ingress.serve_api(config.api.limited(config.max_connections, config.log_on_timeout)),
             )
         };
         tokio::select! {

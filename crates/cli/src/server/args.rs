@@ -151,7 +151,7 @@ pub(crate) struct Common {
     /// After SIGTERM, how long to go on serving while not ready, for load balancers to notice
     #[arg(long, env = "MCDATA_SHUTDOWN_DELAY", default_value = "0s", value_parser = humantime::parse_duration, help_heading = "Operations")]
     pub(super) shutdown_delay: Duration,
-    /// After that delay, how many SIP connections to close in a second
+    /// After that delay, how many connections of each door to close in a second
     #[arg(long, env = "MCDATA_DRAIN_RATE", default_value_t = 1000, help_heading = "Operations")]
     pub(super) drain_rate: u32,
     /// The longest that this takes; the rate is raised to fit

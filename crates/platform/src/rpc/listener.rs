@@ -21,6 +21,7 @@ use tokio::{
     task::JoinSet,
     time::{Sleep, sleep},
 };
+use tokio_util::sync::CancellationToken;
 use tonic::transport::server::Connected;
 
 /// Far more than the services of any system make to one process.
@@ -106,12 +107,24 @@ impl Listener {
 
 /// The other end of a connection. It is among the extensions of each request.
 #[derive(Clone, Default)]
-pub struct Peer(Arc<AtomicBool>);
+pub struct Peer {
+    is_vouched_for: Arc<AtomicBool>,
+    pub(super) dismissal: CancellationToken,
+}
 
 impl Peer {
     /// It has shown who it is, so its connection may stay.
     pub fn vouch(&self) {
-        self.0.store(true, Ordering::Relaxed);
+        self.is_vouched_for.store(true, Ordering::Relaxed);
+    }
+
+    /// Resolves when it has been told to make its next calls elsewhere, or has gone.
+    pub async fn dismissed(&self) {
+        self.dismissal.cancelled().await;
+    }
+
+    pub fn is_dismissed(&self) -> bool {
+        self.dismissal.is_cancelled()
     }
 }
 
@@ -130,12 +143,18 @@ impl Accepted {
     /// The stream, unless this is a stranger whose time is up.
     fn stream(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut dyn Duplex>> {
         if self.deadline.as_mut().is_some_and(|deadline| deadline.as_mut().poll(context).is_ready()) {
-            if !self.peer.0.load(Ordering::Relaxed) {
+            if !self.peer.is_vouched_for.load(Ordering::Relaxed) {
                 return Err(io::ErrorKind::TimedOut.into());
             }
             self.deadline = None;
         }
         Ok(self.stream.as_mut())
+    }
+}
+
+impl Drop for Accepted {
+    fn drop(&mut self) {
+        self.peer.dismissal.cancel();
     }
 }
 

@@ -14,7 +14,7 @@ use axum::middleware::from_fn_with_state;
 use mcdata_platform::{
     Turnstile,
     health::Health,
-    rpc::{self, Address, Channel, MAX_MESSAGE_BYTES},
+    rpc::{Address, Channel, MAX_MESSAGE_BYTES},
 };
 use mcdata_proto::{
     API_DESCRIPTORS, MAX_API_MESSAGE_BYTES,
@@ -70,7 +70,7 @@ impl Door {
 }
 
 impl Ingress {
-    pub(crate) async fn serve_api(self: &Arc<Self>, listener: rpc::Listener) {
+    pub(crate) async fn api_routes(self: &Arc<Self>) -> Routes {
         let users = McdataServiceServer::new(service::Service(self.clone()))
             .max_decoding_message_size(MAX_API_MESSAGE_BYTES);
         let guarded = Routes::new(users)
@@ -90,7 +90,7 @@ impl Ingress {
             (Err(error), _) | (_, Err(error)) => tracing::error!(%error, "the API has no reflection"),
         }
         self.report_api_health().await;
-        rpc::serve_routes(listener, routes, &self.stop).await;
+        routes
     }
 
     /// The gRPC health service says what `/readyz` does.

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use mcdata_platform::keys;
+use mcdata_platform::{keys, rpc::Peer};
 use mcdata_proto::{
     Timestamp,
     api::{
@@ -14,7 +14,7 @@ use mcdata_proto::{
 };
 use parking_lot::Mutex;
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::{Notify, mpsc, oneshot},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -32,6 +32,8 @@ use crate::{
 };
 
 const ACKNOWLEDGEMENT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a stream that is to end waits for what it has delivered to be acknowledged.
+const LAST_ACKNOWLEDGEMENT_TIMEOUT: Duration = Duration::from_secs(3);
 /// More than an outbox has unanswered at once, with room for invitations.
 pub(super) const MAX_UNSENT: usize = 128;
 
@@ -44,6 +46,9 @@ pub(super) struct Receiver {
     /// The last number that was given to a delivery, and those that are not yet acknowledged.
     unacknowledged: Mutex<(u64, HashMap<u64, oneshot::Sender<Handover>>)>,
     pub(super) ended: CancellationToken,
+    peer: Peer,
+    /// Told whenever a delivery is no longer waited for.
+    settled: Notify,
 }
 
 impl Receiver {
@@ -57,6 +62,17 @@ impl Receiver {
             let _ = waiter.send(if refuse { Handover::Refused } else { Handover::Delivered });
         }
     }
+
+    /// Resolves when the client is being sent away, and the stream can end without anything coming twice.
+    async fn wind_down(&self) {
+        self.peer.dismissed().await;
+        let settle = async {
+            while !self.unacknowledged.lock().1.is_empty() {
+                self.settled.notified().await;
+            }
+        };
+        let _ = timeout(LAST_ACKNOWLEDGEMENT_TIMEOUT, settle).await;
+    }
 }
 
 /// Forgets a delivery that is no longer waited for.
@@ -65,6 +81,7 @@ struct Awaited(Arc<Receiver>, u64);
 impl Drop for Awaited {
     fn drop(&mut self) {
         self.0.unacknowledged.lock().1.remove(&self.1);
+        self.0.settled.notify_one();
     }
 }
 
@@ -105,6 +122,10 @@ impl Door {
             let (waiter, answer) = oneshot::channel();
             let number = {
                 let (last, waiters) = &mut *receiver.unacknowledged.lock();
+                // Under the lock, or the stream could end just as this is sent.
+                if receiver.peer.is_dismissed() {
+                    return None;
+                }
                 *last += 1;
                 waiters.insert(*last, waiter);
                 *last
@@ -148,6 +169,7 @@ impl Ingress {
     pub(super) async fn receive(
         self: &Arc<Self>,
         visitor: &Visitor,
+        peer: Peer,
         mut requests: Streaming<ReceiveRequest>,
         outlet: &Outlet<ReceiveResponse>,
     ) -> Result<(), Status> {
@@ -160,6 +182,8 @@ impl Ingress {
             events: outlet.clone(),
             unacknowledged: Mutex::default(),
             ended: CancellationToken::new(),
+            peer,
+            settled: Notify::new(),
         });
         // Nothing may be delivered before `listening`, yet what waits is tried as soon as the client is logged on.
         let (caller, _) = self.caller(visitor).await?;
@@ -207,7 +231,7 @@ impl Ingress {
             ended = acknowledgements => ended,
             () = receiver.ended.cancelled() => Err(superseded()),
             status = self.binding_lost(&caller, contact, visitor) => Err(status),
-            () = self.stop.cancelled() => Err(stopping().into()),
+            () = receiver.wind_down() => Err(stopping().into()),
         }
     }
 

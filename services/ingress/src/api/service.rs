@@ -107,9 +107,10 @@ impl McdataService for Service {
     type ReceiveStream = Answers<ReceiveResponse>;
 
     async fn receive(&self, request: Request<Streaming<ReceiveRequest>>) -> Reply<Self::ReceiveStream> {
+        let peer = request.extensions().get().cloned().unwrap_or_default();
         let ((visitor, requests), ingress) = (Visitor::of(request)?, self.0.clone());
         Ok(self.stream(receive::MAX_UNSENT, &visitor.clone(), |outlet| async move {
-            ingress.receive(&visitor, requests, &outlet).await
+            ingress.receive(&visitor, peer, requests, &outlet).await
         }))
     }
 
