@@ -1,4 +1,4 @@
-//! What the handsets know: what the server accepted from them, and what they took from it.
+//! What the clients know: what the server accepted from them, and what they took from it.
 
 use std::{
     collections::{BTreeSet, HashMap},

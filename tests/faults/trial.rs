@@ -34,6 +34,7 @@ impl Trial {
             weather: Arc::default(),
             issuer,
             sip: rig.services.sip,
+            api: rig.services.api,
             interval: Duration::from_secs(USERS as u64) / rate,
             started: Default::default(),
             enough: Default::default(),
@@ -42,7 +43,14 @@ impl Trial {
         for number in 0..USERS {
             let (behaviour, is_busy) = (watch::channel(Behaviour::Normal), watch::channel(true));
             let own_dice = Dice(dice.below(usize::MAX) as u64);
-            users.spawn(User::new(number, world.clone(), own_dice, behaviour.1, is_busy.0).run());
+            let user = User {
+                number,
+                world: world.clone(),
+                behaviour: behaviour.1,
+                dice: own_dice.into(),
+                is_busy: is_busy.0,
+            };
+            users.spawn(user.run());
             behaviours.push(behaviour.0);
             busy.push(is_busy.1);
         }

@@ -1,4 +1,4 @@
-//! One user's handset. It sends steadily, takes what comes, and does what a real one would about an outage:
+//! One user. It sends steadily, takes what comes, and does what a real one would about an outage:
 //! it sends the same message again, and moves to the other ingress if its own has gone.
 
 use std::{
@@ -8,12 +8,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use mcdata_client::{Error, Handset, HandsetConfig, Issuer, Message, Received, Target};
-use mcdata_sip::{Status, Transport};
-use mcdata_wire::{
-    Identity,
-    binary::{Disposition, ReportRequest},
-};
+use mcdata_client::{HandsetConfig, Issuer, Message, Target};
+use mcdata_sip::Transport;
+use mcdata_wire::{Identity, binary::ReportRequest};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::{
@@ -25,7 +22,8 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     dice::Dice,
     ledger::{Class, Item, Ledger},
-    rig::{Radio, Weather},
+    rig::Weather,
+    terminal::{Console, Failure, Seat, SipHandset, Terminal},
 };
 
 pub(crate) const USERS: usize = 24;
@@ -51,6 +49,7 @@ pub(crate) struct World {
     pub(crate) weather: Arc<Weather>,
     pub(crate) issuer: Issuer,
     pub(crate) sip: [SocketAddr; 2],
+    pub(crate) api: [SocketAddr; 2],
     /// From one message of a user to its next.
     pub(crate) interval: Duration,
     pub(crate) started: CancellationToken,
@@ -93,61 +92,58 @@ pub(crate) fn resources() -> String {
     text
 }
 
-enum Outgoing {
-    Message(Box<Message>),
-    Report(Box<Received>),
+enum Outgoing<T: Terminal> {
+    Message { message: Box<Message>, on_media_plane: bool },
+    Report(Box<T::Letter>),
 }
 
 pub(crate) struct User {
-    number: usize,
-    world: Arc<World>,
-    behaviour: watch::Receiver<Behaviour>,
-    dice: Mutex<Dice>,
-    /// Messages that asked for a report.
-    to_report: Mutex<VecDeque<Received>>,
+    pub(crate) number: usize,
+    pub(crate) world: Arc<World>,
+    pub(crate) behaviour: watch::Receiver<Behaviour>,
+    pub(crate) dice: Mutex<Dice>,
     /// Whether it has anything left to send.
-    is_busy: watch::Sender<bool>,
+    pub(crate) is_busy: watch::Sender<bool>,
 }
 
+/// Letters that asked for a report.
+type ToReport<T> = Mutex<VecDeque<<T as Terminal>::Letter>>;
+
 impl User {
-    pub(crate) fn new(
-        number: usize,
-        world: Arc<World>,
-        dice: Dice,
-        behaviour: watch::Receiver<Behaviour>,
-        is_busy: watch::Sender<bool>,
-    ) -> Self {
-        Self { number, world, behaviour, dice: dice.into(), to_report: Mutex::default(), is_busy }
+    /// Each group has a member on UDP and one on gRPC, and members on both ingress processes.
+    pub(crate) async fn run(self) {
+        match (self.number + self.number / GROUP_SIZE) % GROUP_SIZE {
+            0 => self.run_on::<SipHandset>(Transport::Udp).await,
+            1 => self.run_on::<Console>(Transport::Tcp).await,
+            _ => self.run_on::<SipHandset>(Transport::Tcp).await,
+        }
     }
 
-    pub(crate) async fn run(self) {
-        // Each group has a member on UDP, and members on both ingress processes.
-        let transport = if self.number % GROUP_SIZE == self.number / GROUP_SIZE % 2 {
-            Transport::Udp
-        } else {
-            Transport::Tcp
-        };
+    async fn run_on<T: Terminal>(self, transport: Transport) {
         let config = HandsetConfig::new(self.world.sip[0], id("mcdata"), user_id(self.number));
+        let token = self.world.issuer.token(&user_id(self.number), Duration::from_secs(86_400)).unwrap();
+        let (seat, to_report) =
+            (Seat { config: HandsetConfig { transport, ..config }, token }, Mutex::default());
         let (mut behaviour, mut unaccepted, mut is_affiliated) = (self.behaviour.clone(), None, false);
         let mut side = self.number % 2;
         while behaviour.wait_for(|now| *now != Behaviour::Away).await.is_ok() {
-            let (mut server, mut _radio) = (self.world.sip[side], None);
-            if transport == Transport::Udp {
-                let dice = Dice(self.roll(usize::MAX) as u64);
-                server = _radio.insert(Radio::start(server, self.world.weather.clone(), dice).await).address;
-            }
-            if let Ok(handset) = Handset::connect(HandsetConfig { server, transport, ..config.clone() }).await
-            {
-                handset.answer_by_itself(false);
-                let talk = async {
-                    self.log_on(&handset, &mut is_affiliated).await?;
-                    self.keep_sending(&handset, &mut unaccepted).await
-                };
-                tokio::select! {
-                    _ = talk => {}
-                    () = self.keep_taking(&handset) => {}
-                    _ = behaviour.wait_for(|now| *now == Behaviour::Away) => {}
+            let connection = async {
+                let log_on = T::log_on(&seat, &self.world, side, Dice(self.roll(usize::MAX) as u64));
+                let terminal = timeout(ANSWER_TIMEOUT, log_on).await.ok()??;
+                // Only once: it has to outlast every fault.
+                if !is_affiliated {
+                    is_affiliated = terminal.affiliate(group_id(self.number)).await?;
+                    self.is_busy.send_replace(!is_affiliated);
                 }
+                is_affiliated.then_some(())?;
+                tokio::select! {
+                    ended = self.keep_sending(&terminal, &mut unaccepted, &to_report) => ended,
+                    () = self.keep_taking(&terminal, &to_report) => None,
+                }
+            };
+            tokio::select! {
+                _ = connection => {}
+                _ = behaviour.wait_for(|now| *now == Behaviour::Away) => {}
             }
             side = 1 - side;
             sleep(RETRY_DELAY).await;
@@ -158,25 +154,18 @@ impl User {
         self.dice.lock().below(limit)
     }
 
-    async fn log_on(&self, handset: &Handset, is_affiliated: &mut bool) -> Option<()> {
-        let token = self.world.issuer.token(&user_id(self.number), Duration::from_secs(86_400)).unwrap();
-        timeout(ANSWER_TIMEOUT, handset.register(Some(&token), 86_400)).await.ok()?.ok()?;
-        // Only once: it has to outlast every fault.
-        if !*is_affiliated {
-            let group = [group_id(self.number)];
-            *is_affiliated = handset.affiliate(&group).await.ok()? == group;
-            self.is_busy.send_replace(!*is_affiliated);
-        }
-        is_affiliated.then_some(())
-    }
-
     /// Returns when this connection is of no more use.
-    async fn keep_sending(&self, handset: &Handset, unaccepted: &mut Option<(Item, Outgoing)>) -> Option<()> {
+    async fn keep_sending<T: Terminal>(
+        &self,
+        terminal: &T,
+        unaccepted: &mut Option<(Item, Outgoing<T>)>,
+        to_report: &ToReport<T>,
+    ) -> Option<()> {
         self.world.started.cancelled().await;
         let mut next_at = Instant::now();
         loop {
             if unaccepted.is_none() {
-                *unaccepted = self.next_report();
+                *unaccepted = to_report.lock().pop_front().and_then(|letter| self.report_on(letter));
             }
             if unaccepted.is_none() {
                 sleep_until(next_at.into()).await;
@@ -187,10 +176,10 @@ impl User {
             let Some((item, outgoing)) = unaccepted else { continue };
             let attempt = async {
                 match outgoing {
-                    Outgoing::Message(message) => handset.send(message).await.map(drop),
-                    Outgoing::Report(received) => {
-                        handset.report(received, Disposition::Delivered, None).await
+                    Outgoing::Message { message, on_media_plane } => {
+                        terminal.send(message, *on_media_plane).await
                     }
+                    Outgoing::Report(letter) => terminal.report(letter).await,
                 }
             };
             match timeout(ANSWER_TIMEOUT, attempt).await.ok()? {
@@ -198,30 +187,28 @@ impl User {
                     self.world.ledger.lock().accepted(*item);
                     *unaccepted = None;
                 }
-                Err(Error::Refused(refused)) if refused.status == Status::SERVICE_UNAVAILABLE => {
-                    sleep(RETRY_DELAY).await
-                }
-                Err(Error::Refused(refused)) => {
-                    println!("user {} was refused with {refused}", self.number);
+                Err(Failure::NotNow) => sleep(RETRY_DELAY).await,
+                Err(Failure::Refused(why)) => {
+                    println!("user {} was refused with {why}", self.number);
                     // A report that cannot be matched never will be, and is owed to no one.
                     unaccepted.take_if(|(item, _)| matches!(item, Item::Report(..)));
                     return None;
                 }
-                Err(_) => return None,
+                Err(Failure::ConnectionLost) => return None,
             }
         }
     }
 
-    fn next_report(&self) -> Option<(Item, Outgoing)> {
-        let received = self.to_report.lock().pop_front()?;
-        let sender = number_of(received.info.calling_user.as_ref()?.as_str())?;
-        let item = Item::Report(received.sds()?.message, self.number);
+    fn report_on<T: Terminal>(&self, letter: T::Letter) -> Option<(Item, Outgoing<T>)> {
+        let contents = T::contents(&letter);
+        let (sender, item) = (number_of(&contents.sender?)?, Item::Report(contents.message?, self.number));
         self.world.ledger.lock().sending(item, self.number, Class::Report, vec![sender]);
-        Some((item, Outgoing::Report(received.into())))
+        Some((item, Outgoing::Report(letter.into())))
     }
 
     /// One in ten is for the group. Apart from that, one in twenty is an emergency, and as many ask for reports.
-    fn next_message(&self) -> (Item, Outgoing) {
+    /// Of all kinds, one in fifty goes on the media plane.
+    fn next_message<T: Terminal>(&self) -> (Item, Outgoing<T>) {
         let (kind, peer) = (self.roll(20), (self.number + 1 + self.roll(USERS - 1)) % USERS);
         let (target, recipients) = match kind {
             0 | 1 => {
@@ -238,35 +225,34 @@ impl User {
         let class = if message.emergency { Class::Emergency } else { Class::Ordinary };
         let item = Item::Message(message.signalling.message);
         self.world.ledger.lock().sending(item, self.number, class, recipients);
-        (item, Outgoing::Message(message.into()))
+        (item, Outgoing::Message { message: message.into(), on_media_plane: self.roll(50) == 0 })
     }
 
     /// Returns when the connection has closed.
-    async fn keep_taking(&self, handset: &Handset) {
+    async fn keep_taking<T: Terminal>(&self, terminal: &T, to_report: &ToReport<T>) {
         // Kept, because dropping one would answer it.
         let (mut behaviour, mut ignored) = (self.behaviour.clone(), Vec::new());
-        while let Some(mut received) = handset.receive().await {
+        while let Some(mut letter) = terminal.next().await {
             match behaviour.wait_for(|now| *now != Behaviour::Stalled).await.map(|now| *now) {
                 Ok(Behaviour::Normal) => {}
                 Ok(Behaviour::Deaf) => {
-                    ignored.push(received);
+                    ignored.push(letter);
                     continue;
                 }
                 _ => return,
             }
-            received.answer(Status::OK);
-            let mut ledger = self.world.ledger.lock();
-            for report in received.reports() {
-                // The server's own UNDELIVERED is no one's report, and counts as a stray.
-                let is_delivered = report.disposition == Disposition::Delivered;
-                let reporter = report.sender.as_deref().and_then(number_of).filter(|_| is_delivered);
-                ledger.arrived(Item::Report(report.message, reporter.unwrap_or(USERS)), self.number);
+            terminal.acknowledge(&mut letter);
+            let (contents, mut ledger) = (T::contents(&letter), self.world.ledger.lock());
+            for (message, reporter) in contents.reports {
+                // One that is no user's counts as a stray.
+                let reporter = reporter.as_deref().and_then(number_of).unwrap_or(USERS);
+                ledger.arrived(Item::Report(message, reporter), self.number);
             }
-            if let Some(sds) = received.sds()
-                && ledger.arrived(Item::Message(sds.message), self.number)
-                && sds.report.is_some()
+            if let Some(message) = contents.message
+                && ledger.arrived(Item::Message(message), self.number)
+                && contents.wants_report
             {
-                self.to_report.lock().push_back(received);
+                to_report.lock().push_back(letter);
             }
         }
     }

@@ -11,6 +11,7 @@ use tokio::{
 use super::{NAMESPACE, Process, Relay, Site, until};
 
 const SIP_PORT: u16 = 5260;
+const API_PORT: u16 = 5251;
 const GRPC_PORTS: u16 = 7200;
 const ADMIN_PORTS: u16 = 9600;
 
@@ -31,6 +32,7 @@ pub(crate) struct Services {
     /// By caller and callee.
     relays: HashMap<(Service, Service), Vec<Relay>>,
     pub(crate) sip: [SocketAddr; 2],
+    pub(crate) api: [SocketAddr; 2],
 }
 
 impl Services {
@@ -52,8 +54,8 @@ impl Services {
                 let admin = SocketAddr::from((host, ADMIN_PORTS + service as u16));
                 let mut line = format!(
                     "serve {service} --grpc {own} --admin {admin} --namespace {NAMESPACE} {backends}{others} \
-                     --resources resources.yaml --jwks jwks.json --sip {host}:{SIP_PORT} --api {host}:5251 \
-                     --msrp {host}:3055 --tunnel-ports 22000-22003"
+                     --resources resources.yaml --jwks jwks.json --sip {host}:{SIP_PORT} --api {host}:{API_PORT} \
+                     --msrp {host}:3055 --tunnel-ports 22000-22003 --media-allow 127.0.0.0/8"
                 );
                 if service == Service::Ingress {
                     let relay = relay(&[own]).await;
@@ -66,7 +68,8 @@ impl Services {
                 processes.insert((service, replica), (process, admin));
             }
         }
-        let mut services = Self { processes, relays, sip: hosts.map(|host| (host, SIP_PORT).into()) };
+        let [sip, api] = [SIP_PORT, API_PORT].map(|port| hosts.map(|host| (host, port).into()));
+        let mut services = Self { processes, relays, sip, api };
         services.whole().await;
         services
     }

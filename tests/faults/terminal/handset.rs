@@ -1,0 +1,79 @@
+//! SIP and MSRP.
+
+use mcdata_client::{Error, Handset, HandsetConfig, Message, Received};
+use mcdata_sip::{Status, Transport};
+use mcdata_wire::{Identity, binary::Disposition};
+
+use super::{Contents, Failure, Seat, Terminal};
+use crate::{dice::Dice, rig::Radio, user::World};
+
+pub(crate) struct SipHandset {
+    handset: Handset,
+    _radio: Option<Radio>,
+}
+
+fn failure(error: Error) -> Failure {
+    match error {
+        Error::Refused(refused) if refused.status == Status::SERVICE_UNAVAILABLE => Failure::NotNow,
+        Error::Refused(refused) => Failure::Refused(refused.to_string()),
+        _ => Failure::ConnectionLost,
+    }
+}
+
+impl Terminal for SipHandset {
+    type Letter = Received;
+
+    async fn log_on(seat: &Seat, world: &World, side: usize, dice: Dice) -> Option<Self> {
+        let (mut server, mut radio) = (world.sip[side], None);
+        if seat.config.transport == Transport::Udp {
+            server = radio.insert(Radio::start(server, world.weather.clone(), dice).await).address;
+        }
+        let handset = Handset::connect(HandsetConfig { server, ..seat.config.clone() }).await.ok()?;
+        handset.answer_by_itself(false);
+        handset.register(Some(&seat.token), 86_400).await.ok()?;
+        Some(Self { handset, _radio: radio })
+    }
+
+    async fn affiliate(&self, group: Identity) -> Option<bool> {
+        let wanted = [group];
+        Some(self.handset.affiliate(&wanted).await.ok()? == wanted)
+    }
+
+    async fn send(&self, message: &Message, on_media_plane: bool) -> Result<(), Failure> {
+        if !on_media_plane {
+            return self.handset.send(message).await.map(drop).map_err(failure);
+        }
+        match self.handset.transfer(message, |_| {}).await {
+            Ok(_) => Ok(()),
+            Err(error @ Error::Request(_)) => Err(failure(error)),
+            // A call can fail for its callee or its media, while the SIP connection is sound.
+            Err(_) => Err(Failure::NotNow),
+        }
+    }
+
+    async fn report(&self, letter: &Received) -> Result<(), Failure> {
+        self.handset.report(letter, Disposition::Delivered, None).await.map_err(failure)
+    }
+
+    async fn next(&self) -> Option<Received> {
+        self.handset.receive().await
+    }
+
+    fn acknowledge(&self, letter: &mut Received) {
+        letter.answer(Status::OK);
+    }
+
+    fn contents(letter: &Received) -> Contents {
+        let (sds, reports) = (letter.sds(), letter.reports().into_iter());
+        Contents {
+            sender: letter.info.calling_user.clone().map(Into::into),
+            message: sds.as_ref().map(|sds| sds.message),
+            wants_report: sds.is_some_and(|sds| sds.report.is_some()),
+            reports: reports
+                .map(|report| {
+                    (report.message, report.sender.filter(|_| report.disposition == Disposition::Delivered))
+                })
+                .collect(),
+        }
+    }
+}
