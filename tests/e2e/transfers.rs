@@ -151,3 +151,28 @@ async fn a_lost_media_process_ends_its_sessions_and_loses_no_accepted_message() 
     }
     assert_ne!(gets(&bob, &message).await.request.call_id, unanswered.request.call_id);
 }
+
+#[tokio::test]
+#[ignore = "needs Kafka and Redis"]
+async fn a_planned_stop_waits_for_the_answer_to_a_last_chunk() {
+    for process in ["media-1", "ingress-1"] {
+        let mut lab = Setup::cluster().flags(&["--drain-time", "0s"]).start().await;
+        // Every other client is on the first ingress, which uses the first media process.
+        let [alice, _dave, bob, _erin, carol] = lab.users(["alice", "dave", "bob", "erin", "carol"]).await;
+        let (at_alice, [_at_carol]) = session(&alice, &call("carol"), [&carol]).await;
+        bob.answer_by_itself(false);
+        let message = bulk(Target::User(id("bob")), 100_000);
+        transfer(&alice, &message).await.unwrap();
+        let mut unanswered = gets(&bob, &message).await;
+        lab.process(process).signal("TERM");
+        at_alice.ended().await;
+        unanswered.answer(Status::OK);
+        assert!(lab.process(process).exit_status().await.success());
+
+        lab.restart(process).await;
+        let bob = lab.log_on_elsewhere(bob.disconnect().await).await;
+        let alice = lab.log_on_elsewhere(alice.disconnect().await).await;
+        alice.say(&to("bob", "next")).await;
+        bob.hears("next").await;
+    }
+}

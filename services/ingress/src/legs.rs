@@ -137,9 +137,14 @@ impl Ingress {
                 }
             }
         };
+        let stopping = async {
+            self.stop.cancelled().await;
+            // The leg may be carrying a letter.
+            self.outboxes.await_last_answers(client.attachment).await;
+        };
         tokio::select! {
             () = logged_off => Hangup::new(403, "the user has logged off"),
-            () = self.stop.cancelled() => Hangup::new(503, "the server is stopping"),
+            () = stopping => Hangup::new(503, "the server is stopping"),
         }
     }
 

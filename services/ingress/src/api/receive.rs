@@ -14,7 +14,7 @@ use mcdata_proto::{
 };
 use parking_lot::Mutex;
 use tokio::{
-    sync::{Notify, mpsc, oneshot},
+    sync::{mpsc, oneshot},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -32,8 +32,6 @@ use crate::{
 };
 
 const ACKNOWLEDGEMENT_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a stream that is to end waits for what it has delivered to be acknowledged.
-const LAST_ACKNOWLEDGEMENT_TIMEOUT: Duration = Duration::from_secs(3);
 /// More than an outbox has unanswered at once, with room for invitations.
 pub(super) const MAX_UNSENT: usize = 128;
 
@@ -47,8 +45,6 @@ pub(super) struct Receiver {
     unacknowledged: Mutex<(u64, HashMap<u64, oneshot::Sender<Handover>>)>,
     pub(super) ended: CancellationToken,
     peer: Peer,
-    /// Told whenever a delivery is no longer waited for.
-    settled: Notify,
 }
 
 impl Receiver {
@@ -62,17 +58,6 @@ impl Receiver {
             let _ = waiter.send(if refuse { Handover::Refused } else { Handover::Delivered });
         }
     }
-
-    /// Resolves when the client is being sent away, and the stream can end without anything coming twice.
-    async fn wind_down(&self) {
-        self.peer.dismissed().await;
-        let settle = async {
-            while !self.unacknowledged.lock().1.is_empty() {
-                self.settled.notified().await;
-            }
-        };
-        let _ = timeout(LAST_ACKNOWLEDGEMENT_TIMEOUT, settle).await;
-    }
 }
 
 /// Forgets a delivery that is no longer waited for.
@@ -81,7 +66,6 @@ struct Awaited(Arc<Receiver>, u64);
 impl Drop for Awaited {
     fn drop(&mut self) {
         self.0.unacknowledged.lock().1.remove(&self.1);
-        self.0.settled.notify_one();
     }
 }
 
@@ -118,14 +102,11 @@ impl Door {
         user: &str,
         binding: &Binding,
     ) -> impl Future<Output = Handover> + use<> {
-        let sent = self.receiver(user, &binding.client).and_then(|receiver| {
+        let receiver = self.receiver(user, &binding.client).filter(|receiver| !receiver.peer.is_dismissed());
+        let sent = receiver.and_then(|receiver| {
             let (waiter, answer) = oneshot::channel();
             let number = {
                 let (last, waiters) = &mut *receiver.unacknowledged.lock();
-                // Under the lock, or the stream could end just as this is sent.
-                if receiver.peer.is_dismissed() {
-                    return None;
-                }
                 *last += 1;
                 waiters.insert(*last, waiter);
                 *last
@@ -183,7 +164,6 @@ impl Ingress {
             unacknowledged: Mutex::default(),
             ended: CancellationToken::new(),
             peer,
-            settled: Notify::new(),
         });
         // Nothing may be delivered before `listening`, yet what waits is tried as soon as the client is logged on.
         let (caller, _) = self.caller(visitor).await?;
@@ -226,12 +206,16 @@ impl Ingress {
             }
             Ok(())
         };
+        let sent_away = async {
+            receiver.peer.dismissed().await;
+            self.outboxes.await_last_answers(caller.attachment).await;
+        };
         tokio::select! {
             biased;
             ended = acknowledgements => ended,
             () = receiver.ended.cancelled() => Err(superseded()),
             status = self.binding_lost(&caller, contact, visitor) => Err(status),
-            () = receiver.wind_down() => Err(stopping().into()),
+            () = sent_away => Err(stopping().into()),
         }
     }
 

@@ -19,7 +19,7 @@ use outbox::Outbox;
 use parking_lot::Mutex;
 use tokio::{
     sync::oneshot,
-    time::{Instant, timeout_at},
+    time::{Instant, sleep, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -28,6 +28,8 @@ use crate::{Ingress, admission::Stage, sip::Rendered};
 /// A letter that has been sent is waited for this much longer than its run's patience, so that its answer is
 /// seldom known to this process alone.
 const ANSWER_GRACE: Duration = Duration::from_secs(1);
+const LAST_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
+const LAST_ANSWER_CHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// A letter, and what its recipients share of its encoding.
 pub(crate) struct Outgoing {
@@ -74,6 +76,16 @@ impl Outboxes {
             outbox.expire(now);
             !outbox.is_idle()
         });
+    }
+
+    /// For a client that is about to be cut off, and would get again what it has not answered.
+    pub(crate) async fn await_last_answers(&self, attachment: u64) {
+        let deadline = Instant::now() + LAST_ANSWER_TIMEOUT;
+        while self.open.lock().get(&attachment).is_some_and(Outbox::awaits_answer)
+            && Instant::now() < deadline
+        {
+            sleep(LAST_ANSWER_CHECK_INTERVAL).await;
+        }
     }
 }
 

@@ -146,6 +146,10 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
         self.late_answers.retain(|answer| answer.kept_until > now);
     }
 
+    pub(super) fn awaits_answer(&self) -> bool {
+        !self.unanswered.is_empty()
+    }
+
     pub(super) fn is_idle(&self) -> bool {
         !self.paused && self.waiting.is_empty() && self.unanswered.is_empty() && self.late_answers.is_empty()
     }

@@ -1,13 +1,20 @@
 //! One recipient of a transfer that is still arriving.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use mcdata_msrp::{Outgoing, SendError};
 use mcdata_proto::internal::{Handover, Rejection};
 use parking_lot::Mutex;
 use tokio::{
     sync::{mpsc, oneshot},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 use super::{Accepted, Answer, Head, Transfer, carry::handover_of, failed, succeeded};
@@ -15,6 +22,8 @@ use crate::{Media, content::Outlet, ringing::Joined};
 
 /// How long a leg waits for fanout. After that the client gets the message in a new invitation.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(20);
+/// When a session is ended, a client that has its last chunk gets this long to answer. Otherwise it has it twice.
+const LAST_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 const STEP_BYTES: usize = 64 * 1024;
 
 /// Fanout's word to finish, with where to say how that went.
@@ -118,7 +127,7 @@ impl Media {
         drop(answers.send(Ok((acceptance, Some(leg.client.clone())))));
         drop(answers);
         let (user, connecting) = (leg.client.user.clone(), leg.connect(port));
-        let (mut started, mut release) = (None, None);
+        let (mut started, mut release, is_finishing) = (None, None, AtomicBool::new(false));
         let deliver = async {
             let (mut outlet, _) = connecting.await.map_err(|_| SendError::Closed)?;
             let accepted = transfer.forward(&outlet, &mut started, &user).await?;
@@ -126,13 +135,21 @@ impl Media {
             let (Some(accepted), Some(_)) = (accepted, &release) else {
                 return abort(&mut started).await.and(Err(SendError::Closed));
             };
+            is_finishing.store(true, Ordering::Relaxed);
             finish(&mut outlet, started.take(), &accepted).await
+        };
+        let ended = async {
+            let hangup = transfer.session.ended().await;
+            if is_finishing.load(Ordering::Relaxed) {
+                sleep(LAST_ANSWER_TIMEOUT).await;
+            }
+            hangup
         };
         let (outcome, forced) = tokio::select! {
             biased;
             outcome = deliver => (outcome, None),
             () = super::gone_for_good(&mut leg) => (Err(SendError::Closed), None),
-            hangup = transfer.session.ended() => (Err(SendError::Closed), Some(hangup)),
+            hangup = ended => (Err(SendError::Closed), Some(hangup)),
         };
         leg.hang_up(forced.unwrap_or_else(|| if outcome.is_ok() { succeeded() } else { failed() })).await;
         match (handover_of(&outcome), release) {
