@@ -22,6 +22,7 @@ scenarios![
     a_report_must_match_a_message_sent_to_the_notifier,
     an_aggregate_goes_when_everyone_has_reported,
     an_aggregate_goes_when_its_timer_ends,
+    a_report_that_is_sent_again_is_in_no_later_aggregate,
     undelivered_brings_the_message_again_until_the_attempts_run_out,
     a_good_report_stops_the_redelivery,
     history_ends_with_its_retention_time,
@@ -151,6 +152,19 @@ async fn an_aggregate_goes_when_its_timer_ends(setup: Setup) {
         member.report(&member.hears("confirm").await, Delivered, None).await.unwrap();
         assert_eq!(next_reports(&alice).await, [(name.into(), Delivered)]);
     }
+}
+
+async fn a_report_that_is_sent_again_is_in_no_later_aggregate(setup: Setup) {
+    let lab = aggregating(setup, "300ms").start().await;
+    let [alice, bob, _carol] = lab.yard(["alice", "bob", "carol"]).await;
+    alice.say(&tracked(to_group("yard", "confirm"))).await;
+    let at_bob = bob.hears("confirm").await;
+    bob.report(&at_bob, Delivered, None).await.unwrap();
+    assert_eq!(next_reports(&alice).await, [("bob".into(), Delivered)]);
+    for disposition in [Delivered, Read] {
+        bob.report(&at_bob, disposition, None).await.unwrap();
+    }
+    assert_eq!(next_reports(&alice).await, [("bob".into(), Read)]);
 }
 
 async fn undelivered_brings_the_message_again_until_the_attempts_run_out(setup: Setup) {

@@ -155,6 +155,11 @@ pub mod disposition {
         MapKey::new(format!("pending-reports:{{{letter_id}}}"))
     }
 
+    /// Those that have gone in an aggregate, without their content.
+    pub fn aggregated_reports(letter_id: &str) -> MapKey<PendingReport> {
+        MapKey::new(format!("aggregated-reports:{{{letter_id}}}"))
+    }
+
     /// TDC1, by letter ID.
     pub const AGGREGATION_TIMERS: TimerKey = TimerKey("aggregation");
     /// TDP1, by letter ID, a space and [`client_name`].

@@ -41,7 +41,7 @@ impl Disposition {
         else {
             return Ok(None);
         };
-        let mut pending = self.store.map_all(&key).await?;
+        let mut pending = self.pending_without_repeats(&letter_id).await?;
         let due = due_at(&pending, recipient_count, delay(&letter));
         if due.is_none_or(|due| due > Timestamp::now()) {
             return Ok(due);
@@ -58,9 +58,32 @@ impl Disposition {
                 notifications: batch.iter().map(|(_, report)| report.notification.clone()).collect(),
             };
             self.forward(&letter, report, "").await?;
+            self.note_aggregated(&letter, batch).await?;
             self.store.map_remove(&key, &names).await?;
         }
         Ok(None)
+    }
+
+    /// A client that is unsure of an answer reports again. In another aggregate, fanout would not know the repeat.
+    async fn pending_without_repeats(&self, letter_id: &str) -> Result<Vec<Named>, StoreError> {
+        let key = keys::disposition::pending_reports(letter_id);
+        let mut pending = self.store.map_all(&key).await?;
+        let gone = self.store.map_all(&keys::disposition::aggregated_reports(letter_id)).await?;
+        let gone: HashSet<String> = gone.into_iter().map(|(name, _)| name).collect();
+        let repeats: Vec<_> =
+            pending.extract_if(.., |(name, _)| gone.contains(name)).map(|(name, _)| name).collect();
+        if !repeats.is_empty() {
+            self.store.map_remove(&key, &repeats).await?;
+        }
+        Ok(pending)
+    }
+
+    async fn note_aggregated(&self, letter: &Letter, batch: &[Named]) -> Result<(), StoreError> {
+        let bare =
+            |(name, report): &Named| (name.clone(), PendingReport { at: report.at, ..Default::default() });
+        let key = keys::disposition::aggregated_reports(&letter.id);
+        let window = Duration::from_millis(letter.terms().duplicate_window_ms.max(1));
+        self.store.map_put(&key, batch.iter().map(bare).collect(), Some(window)).await.map(drop)
     }
 }
 
