@@ -96,7 +96,7 @@ pub fn run(
     leave: CancellationToken,
 ) -> io::Result<(Vec<SocketAddr>, impl Future<Output = ()> + use<>)> {
     let background = Background::start();
-    let (door, requests) = sip::Door::new(
+    let (door, mut requests) = sip::Door::new(
         mcdata_sip::Config {
             advertise: config.sip_advertise,
             max_connections: config.max_connections,
@@ -161,10 +161,11 @@ pub fn run(
         };
         tokio::select! {
             _ = work => {}
-            () = ingress.serve_sip(requests, &stop) => {}
+            () = ingress.serve_sip(&mut requests, &stop) => {}
             () = ingress.housekeeping() => {}
             () = ingress.count_users() => {}
         }
+        ingress.refuse_the_rest(requests);
         ingress.sip.close().await;
     };
     Ok((addresses, serve))

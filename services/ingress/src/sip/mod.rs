@@ -185,12 +185,20 @@ fn read_body(request: &mcdata_sip::Fields) -> Result<(Body, Info), Denial> {
 impl Ingress {
     pub(crate) async fn serve_sip(
         self: &Arc<Self>,
-        mut requests: mpsc::Receiver<Incoming>,
+        requests: &mut mpsc::Receiver<Incoming>,
         stop: &CancellationToken,
     ) {
         self.set_gate();
         while let Some(incoming) = requests.recv().await {
             self.admit(incoming, stop.is_cancelled());
+        }
+    }
+
+    /// Dropped, they would be answered 500, which does not tell a client to go elsewhere.
+    pub(crate) fn refuse_the_rest(self: &Arc<Self>, mut requests: mpsc::Receiver<Incoming>) {
+        requests.close();
+        while let Ok(incoming) = requests.try_recv() {
+            self.admit(incoming, true);
         }
     }
 
