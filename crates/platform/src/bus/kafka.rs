@@ -43,6 +43,8 @@ impl KafkaConfig {
     }
 
     fn client(&self, security: &KafkaSecurity) -> ClientConfig {
+        // Left to librdkafka, OpenSSL would free its state at exit, while the clients' threads still use it.
+        openssl_sys::init();
         let mut config = ClientConfig::new();
         config
             .set("bootstrap.servers", &self.brokers)
