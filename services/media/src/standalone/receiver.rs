@@ -22,6 +22,8 @@ use crate::{Media, content::Outlet, ringing::Joined};
 
 /// How long a leg waits for fanout. After that the client gets the message in a new invitation.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long fanout waits for an invitation that still rings. It may have gone to an address that the client has left.
+const LATE_ACCEPTANCE_TIMEOUT: Duration = Duration::from_secs(4);
 /// When a session is ended, a client that has its last chunk gets this long to answer. Otherwise it has it twice.
 const LAST_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 const STEP_BYTES: usize = 64 * 1024;
@@ -44,11 +46,11 @@ impl Receivers {
         handover.await.unwrap_or_default()
     }
 
-    fn enlist(&self, transfer: &Transfer, user: &str, client: &str) -> Waiting<'_> {
+    fn enlist(&self, transfer: &str, user: &str, client: &str) -> Waiting<'_> {
         let (key, (sender, released)) =
-            ((transfer.session.id.clone(), user.to_owned(), client.to_owned()), oneshot::channel());
+            ((transfer.to_owned(), user.to_owned(), client.to_owned()), oneshot::channel());
         self.0.lock().insert(key.clone(), sender);
-        Waiting { receivers: self, key, released }
+        Waiting { receivers: self, key, released, early_release: None }
     }
 }
 
@@ -56,11 +58,23 @@ struct Waiting<'a> {
     receivers: &'a Receivers,
     key: Key,
     released: oneshot::Receiver<Release>,
+    early_release: Option<Release>,
 }
 
 impl Waiting<'_> {
     async fn release(&mut self) -> Option<Release> {
-        timeout(RELEASE_TIMEOUT, &mut self.released).await.ok()?.ok()
+        match self.early_release.take() {
+            Some(release) => Some(release),
+            None => timeout(RELEASE_TIMEOUT, &mut self.released).await.ok()?.ok(),
+        }
+    }
+
+    /// For while the client is being invited.
+    async fn is_overdue(&mut self) {
+        if let Ok(release) = (&mut self.released).await {
+            self.early_release = Some(release);
+            sleep(LATE_ACCEPTANCE_TIMEOUT).await;
+        }
     }
 }
 
@@ -78,10 +92,12 @@ impl Media {
         client: String,
         answers: mpsc::UnboundedSender<Answer>,
     ) {
-        let (session, mut waiting) = (&transfer.session, self.receivers.enlist(&transfer, &user, &client));
+        let (session, mut waiting) =
+            (&transfer.session, self.receivers.enlist(&transfer.session.id, &user, &client));
         let outcome = tokio::select! {
             outcome = self.invite(session, &session.about, &user, &client, transfer.plain) => outcome,
             () = transfer.is_not_for(&user) => return,
+            () = waiting.is_overdue() => return,
             _ = session.ended() => return,
         };
         match outcome {
@@ -110,7 +126,7 @@ impl Media {
         match found {
             Ok(joined) => {
                 let waiting =
-                    self.receivers.enlist(&transfer, &joined.leg.client.user, &joined.leg.client.client);
+                    self.receivers.enlist(&session.id, &joined.leg.client.user, &joined.leg.client.client);
                 self.feed(&transfer, joined, waiting, answers).await;
             }
             Err(rejection) => drop(answers.send(Err(rejection))),
@@ -255,4 +271,31 @@ async fn finish(
     }
     abort(&mut started).await?;
     outlet.send(&accepted.speech).await
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::Instant;
+
+    use super::*;
+
+    /// What fanout hears, and after how many seconds, if the client rings for this many.
+    async fn finish_while_ringing(seconds: u64) -> (Handover, u64) {
+        let (receivers, start) = (Receivers::default(), Instant::now());
+        let mut waiting = receivers.enlist("transfer", "user", "client");
+        let leg = async move {
+            if timeout(Duration::from_secs(seconds), waiting.is_overdue()).await.is_err() {
+                waiting.release().await.unwrap().send(Handover::Delivered).unwrap();
+            }
+        };
+        let (handover, ()) =
+            tokio::join!(receivers.finish("transfer".into(), "user".into(), "client".into()), leg);
+        (handover, start.elapsed().as_secs())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_invitation_that_still_rings_holds_a_letter_up_only_briefly() {
+        assert_eq!(finish_while_ringing(2).await, (Handover::Delivered, 2));
+        assert_eq!(finish_while_ringing(32).await, (Handover::Unspecified, 4));
+    }
 }
