@@ -30,7 +30,6 @@ use crate::{
 const REFUSAL_DELAY: Duration = Duration::from_millis(200);
 /// An ordinary request of ours cuts a rest down to this, after which the connection waits its turn as usual.
 const ANSWER_WAIT: Duration = Duration::from_millis(1);
-const REFUSALS_CAPACITY: usize = 4096;
 
 /// What the gate has refused since the last frame that it let through.
 #[derive(Default)]
@@ -43,9 +42,6 @@ impl Refused {
     fn try_add(&mut self, message: &[u8], shared: &Shared) -> bool {
         let gate = shared.gate.get().filter(|_| message.starts_with(b"MESSAGE "));
         let Some(refusal) = gate.and_then(|gate| gate(message)) else { return false };
-        if self.count == 0 {
-            self.answers.reserve(REFUSALS_CAPACITY);
-        }
         self.count += 1;
         refusal.write_answer(message, &mut self.answers);
         true
