@@ -2,19 +2,12 @@
 
 use std::collections::HashSet;
 
-use futures::{
-    FutureExt, StreamExt,
-    future::{join_all, select_all},
-    stream,
-};
+use futures::future::join_all;
 use mcdata_client::{Handset, SessionRequest, Target};
-use mcdata_proto::api::{
-    Acknowledgement, AffiliateRequest, Delivery, Denial, DescribeRequest, ReceiveRequest, ReceiveResponse,
-    Refusal, Start, delivery::Content, receive_request, receive_response,
-};
+use mcdata_proto::api::{AffiliateRequest, Denial, DescribeRequest, Refusal};
 use mcdata_sip::Status;
-use tokio::{io::AsyncReadExt, net::TcpStream, sync::mpsc};
-use tonic::{Code, Streaming};
+use tokio::{io::AsyncReadExt, net::TcpStream};
+use tonic::Code;
 
 use crate::lab::{door::*, *};
 
@@ -130,7 +123,7 @@ async fn a_connection_beyond_the_cap_is_closed_and_a_freed_place_is_taken() {
 async fn a_connection_on_which_no_one_logs_on_is_closed() {
     let lab = Setup::embedded().flags(&["--log-on-timeout", "3s"]).start().await;
     let (alice, stranger) = (lab.user("alice").await, lab.connect("bob").await);
-    let waiting = stream::pending();
+    let waiting = futures::stream::pending();
     let mut stream =
         lab.door(None).receive(bearing(&lab.token("carol"), waiting)).await.unwrap().into_inner();
     stranger.register(None, 60).await.unwrap();
@@ -148,79 +141,10 @@ async fn a_drain_closes_connections_a_few_at_a_time_and_serves_the_rest_meanwhil
     let handsets: [Handset; 8] = lab.users(["a", "b", "c", "d", "e", "f", "g", "h"]).await;
     lab.process("ingress-1").signal("TERM");
     let ends = handsets.iter().map(|handset| Box::pin(handset.receive()));
-    let (_, first, _) = soon("a connection to close", select_all(ends)).await;
+    let (_, first, _) = soon("a connection to close", futures::future::select_all(ends)).await;
     let refreshes = join_all(handsets.iter().map(|handset| handset.register(None, 60))).await;
     assert!(refreshes[first].is_err());
     assert!(refreshes.iter().any(Result::is_ok));
     eventually("the port to close", async || TcpStream::connect(lab.sip(1)).await.is_err()).await;
     assert!(lab.process("ingress-1").exit_status().await.success());
-}
-
-/// A receive stream on a connection of its own, once it is listening.
-async fn listen(lab: &Lab, name: &str) -> (mpsc::Sender<receive_request::Kind>, Streaming<ReceiveResponse>) {
-    let (requests, mut unsent) = mpsc::channel(8);
-    requests.send(receive_request::Kind::Start(Start::default())).await.unwrap();
-    let unsent = stream::poll_fn(move |context| unsent.poll_recv(context))
-        .map(|kind| ReceiveRequest { kind: Some(kind) });
-    let mut responses = lab.api(name, 1).users().receive(unsent).await.unwrap().into_inner();
-    soon("the stream to listen", responses.message()).await.unwrap();
-    (requests, responses)
-}
-
-async fn next_delivery(responses: &mut Streaming<ReceiveResponse>) -> Delivery {
-    loop {
-        let response = soon("a delivery", responses.message()).await.unwrap().unwrap();
-        if let Some(receive_response::Kind::Delivery(delivery)) = response.kind {
-            return delivery;
-        }
-    }
-}
-
-async fn end_of(responses: &mut Streaming<ReceiveResponse>) -> tonic::Status {
-    loop {
-        if let Err(status) = responses.message().await.transpose().unwrap() {
-            return status;
-        }
-    }
-}
-
-#[tokio::test]
-async fn a_drain_ends_receive_streams_one_by_one_and_serves_the_rest_meanwhile() {
-    let mut lab = Setup::embedded().flags(&["--drain-rate", "1", "--drain-time", "1h"]).start().await;
-    let names = ["a", "b", "c", "d", "e", "f", "g", "h"];
-    let mut streams = join_all(names.map(|name| listen(&lab, name))).await;
-    let apis = names.map(|name| lab.api(name, 1));
-    let answered = async || {
-        let calls = apis.iter().map(async |api| api.users().describe(DescribeRequest::default()).await);
-        join_all(calls).await.iter().flatten().count()
-    };
-    assert_eq!(answered().await, 8);
-    lab.process("ingress-1").signal("TERM");
-    let ends = streams.iter_mut().map(|(_, responses)| Box::pin(end_of(responses)));
-    let (end, _, others) = soon("a stream to end", select_all(ends)).await;
-    assert_eq!(Denial::of(&end).unwrap().reason(), Refusal::Unavailable);
-    assert!(answered().await > 0);
-    assert!(others.into_iter().any(|end| end.now_or_never().is_none()));
-    assert!(TcpStream::connect(lab.api_address(1)).await.is_err());
-}
-
-#[tokio::test]
-async fn a_stopping_ingress_takes_the_acknowledgement_of_what_it_has_delivered() {
-    let mut lab = Setup::cluster().start().await;
-    let (requests, mut responses) = listen(&lab, "bob").await;
-    let alice = lab.api("alice", 2);
-    alice.users().send(send_request("bob", "once", false)).await.unwrap();
-    let number = next_delivery(&mut responses).await.number;
-    lab.process("ingress-1").signal("TERM");
-    eventually("the port to close", async || TcpStream::connect(lab.api_address(1)).await.is_err()).await;
-    let acknowledgement = Acknowledgement { number, refuse: false };
-    requests.send(receive_request::Kind::Acknowledgement(acknowledgement)).await.unwrap();
-    assert_eq!(soon("the stream to end", end_of(&mut responses)).await.code(), Code::Unavailable);
-    assert!(lab.process("ingress-1").exit_status().await.success());
-
-    lab.restart("ingress-1").await;
-    let (_requests, mut responses) = listen(&lab, "bob").await;
-    alice.users().send(send_request("bob", "next", false)).await.unwrap();
-    let content = next_delivery(&mut responses).await.content;
-    assert!(matches!(content, Some(Content::Data(data)) if data.payloads[0].data == "next"));
 }

@@ -1,11 +1,15 @@
 //! The receive stream and the session stream, without the SDK.
 
-use futures::stream;
+use futures::{
+    FutureExt,
+    future::{join_all, select_all},
+    stream,
+};
 use mcdata_client::sdk::{Api, api::*};
-use tokio::sync::mpsc;
-use tonic::{Code, Streaming};
+use tokio::{net::TcpStream, sync::mpsc};
+use tonic::{Code, Status, Streaming};
 
-use crate::lab::{parties::*, *};
+use crate::lab::{door::send_request, parties::*, *};
 
 scenarios!(
     what_is_not_acknowledged_comes_again_in_order,
@@ -57,8 +61,21 @@ impl Receiver {
         number
     }
 
+    async fn end(&mut self) -> Status {
+        loop {
+            if let Err(status) = self.1.message().await.transpose().unwrap() {
+                return status;
+            }
+        }
+    }
+
     async fn takes(&mut self, text: &str) {
-        let acknowledgement = Acknowledgement { number: self.hears(text).await, refuse: false };
+        let number = self.hears(text).await;
+        self.acknowledge(number).await;
+    }
+
+    async fn acknowledge(&self, number: u64) {
+        let acknowledgement = Acknowledgement { number, refuse: false };
         self.0
             .send(ReceiveRequest { kind: Some(receive_request::Kind::Acknowledgement(acknowledgement)) })
             .await
@@ -129,4 +146,43 @@ async fn an_invitation_is_answered_at_any_process_by_its_own_client_alone(setup:
     assert!(
         matches!(heard, Some(session_response::Kind::Heard(Heard { content: Some(heard::Content::Data(data)), .. })) if data.payloads == said.payloads)
     );
+}
+
+#[tokio::test]
+async fn a_drain_ends_receive_streams_one_by_one_and_serves_the_rest_meanwhile() {
+    let mut lab = Setup::embedded().flags(&["--drain-rate", "1", "--drain-time", "1h"]).start().await;
+    let names = ["a", "b", "c", "d", "e", "f", "g", "h"];
+    let mut receivers = join_all(names.map(async |name| Receiver::open(&lab.api(name, 1)).await)).await;
+    let apis = names.map(|name| lab.api(name, 1));
+    let answered = async || {
+        let calls = apis.iter().map(async |api| api.users().describe(DescribeRequest::default()).await);
+        join_all(calls).await.iter().flatten().count()
+    };
+    assert_eq!(answered().await, 8);
+    lab.process("ingress-1").signal("TERM");
+    let ends = receivers.iter_mut().map(|receiver| Box::pin(receiver.end()));
+    let (end, _, others) = soon("a stream to end", select_all(ends)).await;
+    assert_eq!(Denial::of(&end).unwrap().reason(), Refusal::Unavailable);
+    assert!(answered().await > 0);
+    assert!(others.into_iter().any(|end| end.now_or_never().is_none()));
+    assert!(TcpStream::connect(lab.api_address(1)).await.is_err());
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka and Redis"]
+async fn a_stopping_ingress_takes_the_acknowledgement_of_what_it_has_delivered() {
+    let mut lab = Setup::cluster().start().await;
+    let (alice, mut bob) = (lab.api("alice", 2), Receiver::open(&lab.api("bob", 1)).await);
+    alice.users().send(send_request("bob", "once", false)).await.unwrap();
+    let number = bob.hears("once").await;
+    lab.process("ingress-1").signal("TERM");
+    eventually("the port to close", async || TcpStream::connect(lab.api_address(1)).await.is_err()).await;
+    bob.acknowledge(number).await;
+    assert_eq!(soon("the stream to end", bob.end()).await.code(), Code::Unavailable);
+    assert!(lab.process("ingress-1").exit_status().await.success());
+
+    lab.restart("ingress-1").await;
+    let mut bob = Receiver::open(&lab.api("bob", 1)).await;
+    alice.users().send(send_request("bob", "next", false)).await.unwrap();
+    bob.hears("next").await;
 }
