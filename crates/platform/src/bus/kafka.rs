@@ -1,8 +1,10 @@
-//! The bus on Kafka: topics and producing.
+//! The bus on Kafka: its clients and topics.
 
 use std::{
-    future::ready,
-    sync::{Arc, Once, OnceLock},
+    sync::{
+        Arc, Once, OnceLock,
+        atomic::{AtomicI32, Ordering},
+    },
     time::Duration,
 };
 
@@ -13,17 +15,19 @@ use rdkafka::{
     client::DefaultClientContext,
     consumer::BaseConsumer,
     error::{KafkaError, KafkaResult, RDKafkaErrorCode},
-    message::{Header, OwnedHeaders},
-    producer::{FutureProducer, FutureRecord, Producer},
+    producer::Producer as _,
 };
 use strum::VariantArray;
 use tokio_util::sync::CancellationToken;
 
-use super::{Backend, BusError, Consumer, KafkaSecurity, Publication, Topic, kafka_consumer, kafka_lag};
+use super::{
+    Backend, BusError, Consumer, KafkaSecurity, Publication, Topic, kafka_consumer, kafka_lag,
+    kafka_producer::Producer,
+};
 
 pub(super) const TRACEPARENT: &str = "traceparent";
 /// Room for the recipients of the largest group.
-const MAX_RECORD_BYTES: &str = "8388608";
+pub(super) const MAX_RECORD_BYTES: &str = "8388608";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// With two of them in sync, a record outlives any one broker, and any one broker may be away.
 const REPLICAS: i32 = 3;
@@ -62,8 +66,10 @@ pub(super) struct Kafka {
     /// What every client starts from.
     client: ClientConfig,
     topic_names: Vec<String>,
-    ordinary: FutureProducer,
-    urgent: FutureProducer,
+    ordinary: Producer,
+    urgent: Producer,
+    /// For each topic, the first partition whose leader has yet to answer.
+    unheard: [Arc<AtomicI32>; Topic::VARIANTS.len()],
     /// Made only if a topic is missing.
     admin: OnceLock<KafkaResult<AdminClient<DefaultClientContext>>>,
     /// For each topic, the warning that it has too few replicas.
@@ -75,21 +81,11 @@ pub(super) struct Kafka {
 impl Kafka {
     pub(super) fn new(config: KafkaConfig, security: &KafkaSecurity) -> KafkaResult<Self> {
         let client = config.client(security);
-        let mut producer = client.clone();
-        producer
-            .set("acks", "all")
-            .set("enable.idempotence", "true")
-            .set("linger.ms", "0")
-            // The sender is waiting, and is better told to try again than left in doubt.
-            .set("message.timeout.ms", "5000")
-            .set("message.max.bytes", MAX_RECORD_BYTES)
-            .set("queue.buffering.max.kbytes", "131072")
-            // The partitioner of the Java client, so that one key means one partition for every tool.
-            .set("partitioner", "murmur2_random");
         let topic_names = Topic::VARIANTS.iter().map(|topic| config.topic_name(*topic)).collect();
         Ok(Self {
-            ordinary: producer.create()?,
-            urgent: producer.create()?,
+            ordinary: Producer::new(client.clone())?,
+            urgent: Producer::new(client.clone())?,
+            unheard: Default::default(),
             admin: OnceLock::new(),
             warnings: std::array::from_fn(|_| Once::new()),
             observers: Default::default(),
@@ -99,7 +95,7 @@ impl Kafka {
         })
     }
 
-    fn producer(&self, topic: Topic) -> &FutureProducer {
+    fn producer(&self, topic: Topic) -> &Producer {
         if topic == Topic::Urgent { &self.urgent } else { &self.ordinary }
     }
 
@@ -109,18 +105,28 @@ impl Kafka {
         client
     }
 
-    /// Fails unless the topic exists and each of its partitions has a leader.
+    /// Fails unless the topic exists, and each of its partitions has a leader and has answered once.
     async fn check_topic(&self, topic: Topic) -> KafkaResult<()> {
-        let (producer, name) = (self.producer(topic).clone(), self.topic_names[topic as usize].clone());
+        let producer = self.producer(topic).working()?.clone();
+        let (name, unheard) =
+            (self.topic_names[topic as usize].clone(), self.unheard[topic as usize].clone());
         let fetch = move || {
             let metadata = producer.client().fetch_metadata(Some(&name), REQUEST_TIMEOUT)?;
             let fault = metadata.topics().iter().find_map(|topic| {
                 let leaderless = topic.partitions().iter().any(|partition| partition.leader() < 0);
                 topic.error().map(Into::into).or(leaderless.then_some(RDKafkaErrorCode::LeaderNotAvailable))
             });
-            let partitions = metadata.topics().iter().flat_map(|topic| topic.partitions());
-            let replicas = partitions.map(|partition| partition.replicas().len()).min().unwrap_or_default();
-            fault.map_or(Ok(replicas), |code| Err(KafkaError::MetadataFetch(code)))
+            if let Some(code) = fault {
+                return Err(KafkaError::MetadataFetch(code));
+            }
+            let partitions = || metadata.topics().iter().flat_map(|topic| topic.partitions());
+            // The leader of a new partition is named before it takes records.
+            let last = partitions().map(|partition| partition.id()).max().unwrap_or(-1);
+            for partition in unheard.load(Ordering::Relaxed)..=last {
+                producer.client().fetch_watermarks(&name, partition, REQUEST_TIMEOUT)?;
+                unheard.fetch_max(partition + 1, Ordering::Relaxed);
+            }
+            Ok(partitions().map(|partition| partition.replicas().len()).min().unwrap_or_default())
         };
         let replicas = tokio::task::spawn_blocking(fetch).await.unwrap_or(Err(KafkaError::Canceled))?;
         if replicas < 2 {
@@ -188,18 +194,7 @@ impl Backend for Kafka {
     }
 
     fn publish(&self, topic: Topic, key: &str, payload: Bytes, traceparent: &str) -> Publication {
-        let mut record = FutureRecord::to(&self.topic_names[topic as usize]).key(key).payload(&payload[..]);
-        if !traceparent.is_empty() {
-            record = record
-                .headers(OwnedHeaders::new().insert(Header { key: TRACEPARENT, value: Some(traceparent) }));
-        }
-        match self.producer(topic).send_result(record) {
-            Err((error, _)) => Box::pin(ready(Err(error.into()))),
-            Ok(delivery) => Box::pin(async move {
-                delivery.await.map_err(|_| KafkaError::Canceled)?.map_err(|(error, _)| error)?;
-                Ok(())
-            }),
-        }
+        self.producer(topic).publish(&self.topic_names[topic as usize], key, &payload, traceparent)
     }
 
     fn consume(&self, topic: Topic, stop: CancellationToken) -> Result<Consumer, BusError> {

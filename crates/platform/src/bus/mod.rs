@@ -4,6 +4,7 @@ mod gathered;
 mod kafka;
 mod kafka_consumer;
 mod kafka_lag;
+mod kafka_producer;
 mod kafka_security;
 mod memory;
 mod window;
@@ -31,6 +32,8 @@ pub enum BusError {
     Kafka(#[from] rdkafka::error::KafkaError),
     #[error("too many records wait in this process")]
     Full,
+    #[error("Kafka gave the record no offset, so it may not be stored")]
+    Unconfirmed,
 }
 
 impl From<BusError> for mcdata_proto::api::Denial {
