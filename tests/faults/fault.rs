@@ -35,9 +35,9 @@ pub(crate) enum Fault {
 }
 
 impl Fault {
-    /// Whether the rest of the system has to take over, while what was killed stays dead.
+    /// Whether delivery has to resume within the limit for kills.
     pub(crate) fn is_kill(self) -> bool {
-        matches!(self, Self::Kill(_) | Self::KillKafkaLeader | Self::FailRedisOver)
+        matches!(self, Self::Kill(_) | Self::KillKafkaLeader | Self::RestartRedis | Self::FailRedisOver)
     }
 
     /// What is killed stays dead until [`Trial::mend`]. Every other fault is over when this returns.
