@@ -1,6 +1,6 @@
 //! INVITE dialogs, in all the ways that they begin and end.
 
-use mcdata_client::{Change, Error, HandsetConfig, MediaConfig, Target};
+use mcdata_client::{Change, Error, Handset, HandsetConfig, MediaConfig, Target, TunnelAnswer};
 use mcdata_sip::{Reason, Status, TimerConfig};
 use mcdata_wire::{
     multipart::Body,
@@ -16,6 +16,7 @@ use crate::lab::{
 
 scenarios![
     cancel_silence_and_refusal,
+    a_callee_that_moves_while_it_rings_is_invited_at_its_new_address,
     a_200_is_repeated_until_acknowledged_and_routes_are_kept,
     glare_is_refused_and_then_resolved,
     session_timers_are_negotiated_refreshed_and_enforced,
@@ -65,6 +66,31 @@ async fn cancel_silence_and_refusal(setup: Setup) {
     raw.accept(&invite, "").await;
     raw.incoming("ACK").await;
     assert!(raw.incoming("BYE").await.line("Reason: ").contains("cause=487"));
+}
+
+async fn a_callee_that_moves_while_it_rings_is_invited_at_its_new_address(setup: Setup) {
+    let lab = setup.start().await;
+    let (alice, bob, to_bob) = (lab.user("alice").await, lab.udp_user("bob").await, call("bob"));
+    let moves = async |old: &Handset| {
+        let unanswered = invited(old).await;
+        let new = lab.log_on_elsewhere(old.config().clone()).await;
+        soon("the CANCEL", unanswered.withdrawn()).await;
+        (invited(&new).await, new)
+    };
+
+    let (at_alice, (at_bob, bob)) = tokio::join!(alice.open_session(&to_bob), async {
+        let (invitation, bob) = moves(&bob).await;
+        (invitation.accept_session().await.unwrap(), bob)
+    });
+    let at_alice = opened(at_alice);
+    at_alice.say("found you").await;
+    at_bob.hears("alice", "found you").await;
+
+    let (at_alice, (at_bob, _bob)) = tokio::join!(alice.open_tunnel(&to_bob), async {
+        let (invitation, bob) = moves(&bob).await;
+        (invitation.accept_tunnel(&TunnelAnswer::default()).await.unwrap(), bob)
+    });
+    crosses(&opened(at_alice), &at_bob, &packet(4, 40, 1)).await;
 }
 
 async fn a_200_is_repeated_until_acknowledged_and_routes_are_kept(setup: Setup) {

@@ -11,9 +11,12 @@ use mcdata_proto::{
         answer::Outcome, signal::Kind,
     },
 };
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use crate::{Media, leg::Leg, plane::Port, session::Session};
+
+/// Between looks at whether a client that has not answered has logged on elsewhere.
+const MOVE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A client that has accepted short data.
 pub(crate) struct Joined {
@@ -94,9 +97,40 @@ impl Session {
 }
 
 impl Media {
-    pub(crate) async fn binding_of(&self, user: &str, client: &str) -> Result<Binding, Rejection> {
+    async fn binding_of(&self, user: &str, client: &str) -> Result<Binding, Rejection> {
         let bindings = self.store.read(&keys::ingress::bindings(user)).await.map_err(|_| unreachable())?;
         bindings.of_client(client, Timestamp::now()).cloned().ok_or_else(unreachable)
+    }
+
+    /// Rings a client where it is logged on, and once more if it moves while the caller waits. An address that it has
+    /// left may never answer.
+    pub(crate) async fn reach<T, F: Future<Output = Result<T, Rejection>>>(
+        &self,
+        session: &Session,
+        user: &str,
+        client: &str,
+        ring: impl Fn(Binding) -> F,
+    ) -> Result<T, Rejection> {
+        let binding = self.binding_of(user, client).await?;
+        let attachment = binding.attachment;
+        let has_moved = async {
+            // Later, a transfer may be in fanout's hands, which would deliver it at the new address as well.
+            while session.caller_waits() {
+                sleep(MOVE_CHECK_INTERVAL).await;
+                let moved =
+                    self.binding_of(user, client).await.ok().filter(|now| now.attachment != attachment);
+                if moved.is_some() && session.caller_waits() {
+                    return moved;
+                }
+            }
+            None
+        };
+        let moved = tokio::select! {
+            biased;
+            outcome = ring(binding) => return outcome,
+            Some(moved) = has_moved => moved,
+        };
+        ring(moved).await
     }
 
     pub(crate) async fn ring(
@@ -159,8 +193,11 @@ impl Media {
         client: &str,
         plain: bool,
     ) -> Result<Joined, Rejection> {
-        let invitation = session.invitation(about, user, self.binding_of(user, client).await?);
-        self.ring_for_sds(invitation, plain, session.terms.max_payload_bytes, session.patience()).await
+        let ring = |binding| {
+            let invitation = session.invitation(about, user, binding);
+            self.ring_for_sds(invitation, plain, session.terms.max_payload_bytes, session.patience())
+        };
+        self.reach(session, user, client, ring).await
     }
 }
 

@@ -1,6 +1,13 @@
 //! What sessions of every kind have in common: how one starts, and the list of those that are running.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use mcdata_platform::{Outage, keys, rpc::Line, telemetry::Span};
 use mcdata_proto::{
@@ -35,6 +42,7 @@ pub(crate) struct Session {
     pub(crate) about: Letter,
     pub(crate) particulars: Particulars,
     pub(crate) span: Span,
+    caller_waits: AtomicBool,
     /// Set when an operator or a shutdown ends it.
     ended: SetOnce<Hangup>,
 }
@@ -44,12 +52,18 @@ impl Session {
         self.ended.wait().await.clone()
     }
 
-    /// What the caller is told of the first callee to accept.
-    pub(crate) fn acceptance(&self, media: MediaEnd, callee: Acceptance) -> Kind {
+    pub(crate) fn caller_waits(&self) -> bool {
+        self.caller_waits.load(Ordering::Relaxed)
+    }
+
+    /// Tells the caller of the first callee to accept.
+    pub(crate) async fn answer(&self, caller: &Leg, media: MediaEnd, callee: Acceptance) {
+        self.caller_waits.store(false, Ordering::Relaxed);
         let was_refused_alert =
             self.opening.indicators.unwrap_or_default().alert() && !self.about.indicators().alert();
         let correction = self.about.indicators.filter(|_| was_refused_alert);
-        Kind::answer(Acceptance { media: Some(media), session_id: self.id.clone(), correction, ..callee })
+        let acceptance = Acceptance { media: Some(media), session_id: self.id.clone(), correction, ..callee };
+        caller.send(Kind::answer(acceptance)).await;
     }
 }
 
@@ -141,6 +155,7 @@ impl Media {
             opening,
             grant,
             span,
+            caller_waits: true.into(),
             ended: SetOnce::new(),
         });
         let mut sessions = self.sessions.0.lock();

@@ -89,7 +89,7 @@ impl Media {
             _ = leg.left() => return,
         };
         match answer {
-            Ok(callee) => leg.send(session.acceptance(local, callee)).await,
+            Ok(callee) => session.answer(&leg, local, callee).await,
             Err(rejection) => return leg.send(Kind::answer(rejection)).await,
         }
         chair.admit(leg, port, seat);

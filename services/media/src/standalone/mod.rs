@@ -101,7 +101,7 @@ impl Media {
         };
         let taker = match answer {
             Ok((callee, taker)) => {
-                leg.send(session.acceptance(local, callee)).await;
+                session.answer(&leg, local, callee).await;
                 taker.filter(|_| session.grant.hunt)
             }
             Err(rejection) => return leg.send(Kind::answer(rejection)).await,

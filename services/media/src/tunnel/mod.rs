@@ -94,7 +94,7 @@ impl Media {
             tightest([session.time_limit_with(&callee.client.user), particulars.time_limit_seconds]);
         particulars.time_limit_seconds = seconds;
         tunnel.settle_accounts(false).await;
-        caller.send(session.acceptance(local, acceptance)).await;
+        session.answer(&caller, local, acceptance).await;
 
         let time_limit = async {
             if seconds == 0 { pending().await } else { sleep(Duration::from_secs(seconds.into())).await }
@@ -119,10 +119,13 @@ impl Media {
         client: &str,
     ) -> Result<(Leg, Acceptance, Berth), Rejection> {
         let berth = self.relay.berth(client_name(user, client)).ok_or_else(unreachable)?;
-        let mut invitation = session.invitation(&session.about, user, self.binding_of(user, client).await?);
-        invitation.media = Some(berth.end());
-        invitation.particulars.get_or_insert_default().time_limit_seconds = session.time_limit_with(user);
-        let (leg, acceptance) = self.ring(invitation, session.patience()).await?;
+        let ring = |binding| {
+            let mut invitation = session.invitation(&session.about, user, binding);
+            invitation.media = Some(berth.end());
+            invitation.particulars.get_or_insert_default().time_limit_seconds = session.time_limit_with(user);
+            self.ring(invitation, session.patience())
+        };
+        let (leg, acceptance) = self.reach(session, user, client, ring).await?;
         match self.relay.check(acceptance.media.as_ref()) {
             Ok(_) => Ok((leg, acceptance, berth)),
             Err(error) => Err(refuse_media(leg, &error.to_string()).await),
