@@ -9,11 +9,15 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 ARCHIVE := mcdata-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
 
+# Compiling OpenSSL takes minutes, so the system's is used when it is there. OPENSSL_NO_VENDOR=0 builds it in anyway.
+OPENSSL_NO_VENDOR ?= $(shell pkg-config --atleast-version=3 openssl 2>/dev/null && echo 1 || echo 0)
+export OPENSSL_NO_VENDOR := $(OPENSSL_NO_VENDOR)
+
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  make %-14s %s\n", $$1, $$2 }' Makefile
 
 demo: ## Build, and play a short railway story between real SIP clients
-	cargo run --locked --quiet -- demo
+	cargo run --locked -- demo
 
 test: ## Fetch what is needed and run every test, those on real Kafka and Redis included
 	cargo test --locked --workspace --no-run

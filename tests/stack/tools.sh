@@ -4,6 +4,9 @@
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 CACHE=${MCDATA_CACHE:-$ROOT/.cache}
 export PATH=$CACHE/bin:$PATH
+# This is the Makefile's choice too. If the two differed, each would rebuild what the other has built.
+: "${OPENSSL_NO_VENDOR:=$(pkg-config --atleast-version=3 openssl 2>/dev/null && echo 1 || echo 0)}"
+export OPENSSL_NO_VENDOR
 
 fail() {
   echo "$*" >&2

@@ -38,7 +38,7 @@ impl KafkaSecurity {
         };
         config.set("security.protocol", protocol);
         if let Some(TlsFiles { ca, certificate_and_key }) = &self.tls {
-            // OpenSSL is built in, and so has to look for where this system keeps its authorities.
+            // OpenSSL may be built in, and then has to look for where this system keeps its authorities.
             config.set("ssl.ca.location", ca.as_ref().map_or("probe".into(), |ca| ca.to_string_lossy()));
             if let Some((certificate, key)) = certificate_and_key {
                 config
