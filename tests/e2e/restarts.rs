@@ -3,9 +3,9 @@
 use std::{collections::HashSet, time::Duration};
 
 use mcdata_client::{HandsetConfig, Message};
+use mcdata_contracts::{keys, topics::CONSUMER_GROUP};
 use mcdata_platform::{
     bus::{Bus, KafkaConfig, Topic},
-    keys,
     store::{Change, Store},
 };
 use mcdata_sip::{Status, Transport};
@@ -167,8 +167,13 @@ async fn without_policy_nothing_is_accepted_and_ingress_is_not_ready() {
 async fn an_undecodable_record_is_set_aside_and_blocks_nothing() {
     let lab = Setup::cluster().start().await;
     let [alice, bob] = lab.users(["alice", "bob"]).await;
-    let bus = Bus::kafka(KafkaConfig { brokers: kafka(), namespace: lab.namespace.clone(), partitions: 1 })
-        .unwrap();
+    let bus = Bus::kafka(KafkaConfig {
+        brokers: kafka(),
+        namespace: lab.namespace.clone(),
+        partitions: 1,
+        consumer_group: CONSUMER_GROUP,
+    })
+    .unwrap();
     bus.publish(Topic::Ordinary, id("alice").as_str(), "not protobuf".into(), "").await.unwrap();
     alice.say(&to("bob", "behind it")).await;
     bob.hears("behind it").await;

@@ -1,11 +1,10 @@
-//! What every service stands on: the bus, the store, RPC, telemetry and shutdown.
+//! What every service stands on: the bus, the store, RPC, telemetry and shutdown. It knows nothing of MCData.
 
 pub mod admin;
 mod background;
 pub mod bus;
 pub mod credentials;
 pub mod health;
-pub mod keys;
 mod pace;
 mod retry;
 pub mod rpc;
@@ -17,7 +16,7 @@ mod turnstile;
 
 pub use background::{Background, give_way};
 pub use pace::Pace;
-pub use retry::persist;
+pub use retry::retry;
 pub use turnstile::{Turn, Turnstile};
 
 /// Handles on what a process shares between its services. Cheap to clone.
@@ -63,15 +62,5 @@ pub enum Outage {
 impl From<Outage> for tonic::Status {
     fn from(outage: Outage) -> Self {
         Self::unavailable(outage.to_string())
-    }
-}
-
-/// The client is told to try again; the cause is for the operator.
-impl From<Outage> for mcdata_proto::api::Denial {
-    fn from(outage: Outage) -> Self {
-        if telemetry::may_log_outage() {
-            tracing::warn!(%outage, "refusing requests");
-        }
-        mcdata_proto::api::Refusal::Unavailable.into()
     }
 }

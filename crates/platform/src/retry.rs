@@ -5,9 +5,9 @@ use crate::{Outage, telemetry::may_log_outage};
 const FIRST_DELAY: Duration = Duration::from_millis(50);
 const LONGEST_DELAY: Duration = Duration::from_secs(1);
 
-/// Repeats `attempt` until it succeeds. For work on an accepted letter, which may wait but not fail: the bus
+/// Repeats `attempt` until it succeeds. It is for work on a record from the bus, which may wait but not fail: the bus
 /// bounds how much such work there is, and keeps it if the process ends first.
-pub async fn persist<T, E: Into<Outage>, F: Future<Output = Result<T, E>>>(
+pub async fn retry<T, E: Into<Outage>, F: Future<Output = Result<T, E>>>(
     what: &'static str,
     mut attempt: impl FnMut() -> F,
 ) -> T {

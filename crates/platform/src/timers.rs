@@ -1,8 +1,10 @@
 //! Timers that outlive the process that set them.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
-use mcdata_proto::Timestamp;
 use tokio::{sync::Notify, task::JoinSet, time::timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -35,9 +37,10 @@ impl Timers {
     }
 
     /// Makes the timer fire at `at`, unless it is already set for earlier.
-    pub async fn set(&self, name: &str, at: Timestamp) -> Result<(), StoreError> {
+    pub async fn set(&self, name: &str, at: impl Into<SystemTime>) -> Result<(), StoreError> {
+        let at = at.into();
         self.store.schedule(&self.key, name, at).await?;
-        if at <= Timestamp::now() {
+        if at <= SystemTime::now() {
             self.due_now.notify_one();
         }
         Ok(())
@@ -45,9 +48,10 @@ impl Timers {
 
     /// Calls `handle` for each timer that falls due, until `stop`. It returns when to be called again, and
     /// is also called again if it fails or the process dies, so it must look at the state, not assume it.
-    pub async fn run<F>(&self, stop: &CancellationToken, handle: impl Fn(String) -> F)
+    pub async fn run<F, T>(&self, stop: &CancellationToken, handle: impl Fn(String) -> F)
     where
-        F: Future<Output = Result<Option<Timestamp>, Outage>> + Send + 'static,
+        F: Future<Output = Result<Option<T>, Outage>> + Send + 'static,
+        T: Into<SystemTime> + 'static,
     {
         let mut running = JoinSet::new();
         while !stop.is_cancelled() {
@@ -58,7 +62,8 @@ impl Timers {
                 continue;
             }
             // A failure shows in the store's readiness check, and the next poll tries again.
-            let leases = self.store.lease(&self.key, Timestamp::now(), LEASE, room).await.unwrap_or_default();
+            let leases =
+                self.store.lease(&self.key, SystemTime::now(), LEASE, room).await.unwrap_or_default();
             let more_may_be_due = leases.len() == room;
             for lease in leases {
                 let work = handle(lease.name.clone());
@@ -71,18 +76,22 @@ impl Timers {
         while running.join_next().await.is_some() {}
     }
 
-    async fn finish(self, lease: Lease, work: impl Future<Output = Result<Option<Timestamp>, Outage>>) {
-        let outcome = timeout(HANDLER_TIMEOUT, work).await;
+    async fn finish<T: Into<SystemTime>>(
+        self,
+        lease: Lease,
+        work: impl Future<Output = Result<Option<T>, Outage>>,
+    ) {
+        let outcome = timeout(HANDLER_TIMEOUT, async { Ok::<_, Outage>(work.await?.map(Into::into)) }).await;
         let outcome = outcome.unwrap_or_else(|_| Err(tonic::Status::deadline_exceeded("timed out").into()));
         let next = outcome.unwrap_or_else(|outage| {
             if may_log_outage() {
                 tracing::warn!(%outage, timers = self.key.0, "a timer failed, and will fire again");
             }
-            Some(Timestamp::now() + RETRY_DELAY)
+            Some(SystemTime::now() + RETRY_DELAY)
         });
         // If this fails, the lease runs out and the timer fires again.
         if self.store.release(&self.key, &lease, next).await.is_ok()
-            && next.is_some_and(|at| at <= Timestamp::now())
+            && next.is_some_and(|at| at <= SystemTime::now())
         {
             self.due_now.notify_one();
         }

@@ -1,7 +1,10 @@
 //! What services may rely on, checked on both back ends. `make test` starts the real servers.
 #![cfg(test)]
 
-use std::{env, time::Duration};
+use std::{
+    env,
+    time::{Duration, SystemTime},
+};
 
 use mcdata_platform::{
     bus::{Bus, Consumer, KafkaConfig, Record, Topic},
@@ -10,15 +13,18 @@ use mcdata_platform::{
         Topology,
     },
 };
-use mcdata_proto::{Rank, Timestamp, nonce};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 const LONG: Duration = Duration::from_secs(60);
 const BRIEF: Duration = Duration::from_millis(50);
 
+fn time(millis: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_millis(millis)
+}
+
 fn namespace() -> String {
-    format!("contract-{:x}", nonce())
+    format!("contract-{}", uuid::Uuid::new_v4().simple())
 }
 
 fn redis() -> Store {
@@ -30,7 +36,8 @@ fn redis() -> Store {
 
 async fn kafka(partitions: u16) -> Bus {
     let brokers = env::var("MCDATA_TEST_KAFKA").unwrap_or("127.0.0.1:19092".into());
-    let bus = Bus::kafka(KafkaConfig { brokers, namespace: namespace(), partitions }).unwrap();
+    let bus = Bus::kafka(KafkaConfig { brokers, namespace: namespace(), partitions, consumer_group: "test" })
+        .unwrap();
     let created = async {
         while bus.check().await.is_err() {
             sleep(BRIEF).await;
@@ -75,7 +82,7 @@ contract!(
         the_first_creator_wins,
         things_expire_and_a_lifetime_is_never_shortened,
         a_map_holds_fields,
-        a_queue_orders_by_rank_then_arrival,
+        a_queue_orders_by_priority_then_arrival,
         a_journal_numbers_and_forgets,
         a_log_is_read_newest_first_and_forgets_the_old,
         a_timer_has_one_holder_at_a_time,
@@ -131,7 +138,7 @@ async fn things_expire_and_a_lifetime_is_never_shortened(store: Store) {
     store.swap(&record("swap"), None, Change::Put(1, Some(BRIEF))).await.unwrap();
     for (name, lifetime) in [("brief", BRIEF), ("long", LONG), ("long", BRIEF)] {
         store.map_put(&map(name), vec![("field".into(), 1)], Some(lifetime)).await.unwrap();
-        store.queue_push(&queue(name), Rank(0), &[1], 9, lifetime).await.unwrap();
+        store.queue_push(&queue(name), 0, &[1], 9, lifetime).await.unwrap();
     }
     sleep(BRIEF * 3).await;
     assert_eq!(store.get_many(vec![record("put"), record("swap")]).await.unwrap(), [None, None]);
@@ -151,18 +158,18 @@ async fn a_map_holds_fields(store: Store) {
     assert_eq!(store.map_all(&key).await.unwrap(), [("a".to_owned(), 3)]);
 }
 
-async fn a_queue_orders_by_rank_then_arrival(store: Store) {
+async fn a_queue_orders_by_priority_then_arrival(store: Store) {
     use Pushed::{AlreadyThere, Behind, First, Full};
     let key = QueueKey::<u64>::new("queue".into());
-    let push = async |rank, values: &[u64], limit| {
-        store.queue_push(&key, Rank(rank), values, limit, LONG).await.unwrap()
+    let push = async |priority, values: &[u64], limit| {
+        store.queue_push(&key, priority, values, limit, LONG).await.unwrap()
     };
     assert_eq!(push(0, &[9, 3, 9, 7, 1], 3).await, [First, Behind, AlreadyThere, Behind, Full]);
     assert_eq!(push(767, &[8, 2], 9).await, [First, Behind]);
     assert_eq!(push(1, &[5], 9).await, [Behind]);
     store.queue_remove(&key, &[9, 8]).await.unwrap();
     assert_eq!(push(0, &[9], 9).await, [Behind]);
-    let all = [(767, 2), (1, 5), (0, 3), (0, 7), (0, 9)].map(|(rank, value)| (Rank(rank), value));
+    let all = [(767, 2), (1, 5), (0, 3), (0, 7), (0, 9)];
     assert_eq!(store.queue_peek(&key, 9).await.unwrap(), all);
     assert_eq!(store.queue_length(&key).await.unwrap(), 5);
     assert_eq!(store.queue_peek(&key, 2).await.unwrap(), all[..2]);
@@ -182,12 +189,11 @@ async fn a_journal_numbers_and_forgets(store: Store) {
 async fn a_log_is_read_newest_first_and_forgets_the_old(store: Store) {
     let key = LogKey::<u64>::new("log".into());
     for (at, value) in [(1, 1), (70_000, 2), (50_000, 3), (70_000, 4), (80_000, 3)] {
-        store.log_add(&key, Timestamp(at), &value, LONG).await.unwrap();
+        store.log_add(&key, time(at), &value, LONG).await.unwrap();
     }
-    let read = async |until, skip, count| {
-        store.log_read(&key, Timestamp(0)..=Timestamp(until), skip, count).await.unwrap()
-    };
-    let all = [(70_000, 4), (70_000, 2), (50_000, 3)].map(|(at, value)| (Timestamp(at), value));
+    let read =
+        async |until, skip, count| store.log_read(&key, time(0)..=time(until), skip, count).await.unwrap();
+    let all = [(70_000, 4), (70_000, 2), (50_000, 3)].map(|(at, value)| (time(at), value));
     assert_eq!(read(u64::MAX, 0, 9).await, all);
     assert_eq!(read(70_000, 1, 1).await, all[1..2]);
     assert_eq!(read(69_999, 0, 9).await, all[2..]);
@@ -197,21 +203,15 @@ const TIMERS: TimerKey = TimerKey("contract");
 const TERM: Duration = Duration::from_millis(100);
 
 async fn leased(store: &Store, now: u64, limit: usize) -> Vec<String> {
-    store
-        .lease(&TIMERS, Timestamp(now), TERM, limit)
-        .await
-        .unwrap()
-        .into_iter()
-        .map(|lease| lease.name)
-        .collect()
+    store.lease(&TIMERS, time(now), TERM, limit).await.unwrap().into_iter().map(|lease| lease.name).collect()
 }
 
 async fn a_timer_has_one_holder_at_a_time(store: Store) {
     for (name, at) in [("a", 30), ("b", 20), ("a", 10), ("b", 40), ("c", 5000)] {
-        store.schedule(&TIMERS, name, Timestamp(at)).await.unwrap();
+        store.schedule(&TIMERS, name, time(at)).await.unwrap();
     }
     assert_eq!(leased(&store, 9, 9).await, [""; 0]);
-    let first = store.lease(&TIMERS, Timestamp(20), TERM, 1).await.unwrap().remove(0);
+    let first = store.lease(&TIMERS, time(20), TERM, 1).await.unwrap().remove(0);
     assert_eq!(first.name, "a");
     assert_eq!(store.timer_names(&TIMERS, 9).await.unwrap(), ["a", "b", "c"]);
     assert_eq!(store.timer_count(&TIMERS).await.unwrap(), 3);
@@ -223,13 +223,13 @@ async fn a_timer_has_one_holder_at_a_time(store: Store) {
 }
 
 async fn a_timer_set_during_its_lease_is_not_lost(store: Store) {
-    store.schedule(&TIMERS, "a", Timestamp(10)).await.unwrap();
-    let lease = store.lease(&TIMERS, Timestamp(10), TERM, 9).await.unwrap().remove(0);
-    store.schedule(&TIMERS, "a", Timestamp(11)).await.unwrap();
-    store.schedule(&TIMERS, "b", Timestamp(12)).await.unwrap();
+    store.schedule(&TIMERS, "a", time(10)).await.unwrap();
+    let lease = store.lease(&TIMERS, time(10), TERM, 9).await.unwrap().remove(0);
+    store.schedule(&TIMERS, "a", time(11)).await.unwrap();
+    store.schedule(&TIMERS, "b", time(12)).await.unwrap();
     assert_eq!(leased(&store, 20, 1).await, ["b"], "a leased timer waits, and hides no other");
-    store.release(&TIMERS, &lease, Some(Timestamp(90))).await.unwrap();
-    let again = store.lease(&TIMERS, Timestamp(20), TERM, 9).await.unwrap().remove(0);
+    store.release(&TIMERS, &lease, Some(time(90))).await.unwrap();
+    let again = store.lease(&TIMERS, time(20), TERM, 9).await.unwrap().remove(0);
     store.release(&TIMERS, &again, None).await.unwrap();
     assert_eq!(leased(&store, 1000, 9).await, ["b"]);
 }

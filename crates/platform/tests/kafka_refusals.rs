@@ -25,8 +25,12 @@ struct Rig {
 impl Rig {
     fn new() -> Self {
         let broker = MockCluster::new(1).unwrap();
-        let config =
-            KafkaConfig { brokers: broker.bootstrap_servers(), namespace: "a".into(), partitions: 1 };
+        let config = KafkaConfig {
+            brokers: broker.bootstrap_servers(),
+            namespace: "a".into(),
+            partitions: 1,
+            consumer_group: "test",
+        };
         for topic in Topic::VARIANTS {
             broker.create_topic(&config.topic_name(*topic), 1, 1).unwrap();
         }

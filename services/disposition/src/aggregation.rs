@@ -2,7 +2,8 @@
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use mcdata_platform::{Outage, keys, store::StoreError};
+use mcdata_contracts::keys;
+use mcdata_platform::{Outage, store::StoreError};
 use mcdata_proto::{
     Timestamp,
     internal::{Letter, PendingReport, Summary},

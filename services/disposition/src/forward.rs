@@ -1,7 +1,8 @@
 //! Sends reports to the sender of a message, over the bus like any other letter.
 
 use bytes::Bytes;
-use mcdata_platform::{Outage, keys};
+use mcdata_contracts::{Post, keys};
+use mcdata_platform::Outage;
 use mcdata_proto::{
     PEER, Timestamp,
     internal::{Envelope, Letter, Recipient, Reports, letter::Content},

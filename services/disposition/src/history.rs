@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use futures::try_join;
+use mcdata_contracts::keys;
 use mcdata_platform::{
-    Outage, keys,
+    Outage,
     store::{Change, MapKey, StoreError},
 };
 use mcdata_proto::{

@@ -13,7 +13,8 @@ mod service;
 use std::sync::Arc;
 
 use futures::join;
-use mcdata_platform::{Platform, bus::Bus, keys, rpc, store::Store, telemetry::Counters, timers::Timers};
+use mcdata_contracts::keys;
+use mcdata_platform::{Platform, bus::Bus, rpc, store::Store, telemetry::Counters, timers::Timers};
 use mcdata_proto::internal::disposition_service_server::DispositionServiceServer;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;

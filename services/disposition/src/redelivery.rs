@@ -2,11 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use mcdata_platform::{
-    Outage,
+use mcdata_contracts::{
+    Post,
     keys::{self, client_name, split_client_name},
-    store::StoreError,
 };
+use mcdata_platform::{Outage, store::StoreError};
 use mcdata_proto::{
     Timestamp,
     internal::{Caller, Envelope, Failure, FailureReason, Letter, Recipient},

@@ -1,6 +1,6 @@
 //! Takes a report in (TS 24.282 12.2.2.1 and 12.2.3).
 
-use mcdata_platform::keys;
+use mcdata_contracts::{OrUnavailable, keys};
 use mcdata_proto::{
     Timestamp,
     api::{Denial, Refusal},
@@ -27,7 +27,7 @@ impl Disposition {
             progress::report(progress, notification.disposition, now);
             progress.alias.clone_from(&report.notifier_alias);
         };
-        self.advance(&letter, &notifier.user, record).await?;
+        self.advance(&letter, &notifier.user, record).await.or_unavailable()?;
         self.reports.get_or_create(&[("disposition", notification.disposition.into())]).inc();
 
         if report.in_band {
@@ -38,9 +38,12 @@ impl Disposition {
             if notifier.is_remote() {
                 let failure =
                     Failure { client: notifier.client, reason: FailureReason::Undelivered.into(), at: now.0 };
-                return Ok(self.record_failure(&letter, &notifier.user, failure, 1, trace).await?);
+                return Ok(self
+                    .record_failure(&letter, &notifier.user, failure, 1, trace)
+                    .await
+                    .or_unavailable()?);
             }
-            return Ok(self.plan_redelivery(&letter, &notifier, now).await?);
+            return Ok(self.plan_redelivery(&letter, &notifier, now).await.or_unavailable()?);
         }
         let name = format!("{} {}", notifier.user, notification.disposition as u8);
         // In an aggregate, only the notification itself can say whose it is, and nothing can show an alias.
@@ -50,7 +53,10 @@ impl Disposition {
         {
             let pending =
                 PendingReport { notifier: notifier.user, notification: report.notification, at: now.0 };
-            return Ok(self.hold_for_aggregate(&letter, recipient_count, name, pending).await?);
+            return Ok(self
+                .hold_for_aggregate(&letter, recipient_count, name, pending)
+                .await
+                .or_unavailable()?);
         }
         let forward = Forward {
             name: &name,
@@ -58,7 +64,7 @@ impl Disposition {
             alias: &report.notifier_alias,
             notifications: vec![report.notification],
         };
-        Ok(self.forward(&letter, forward, trace).await?)
+        Ok(self.forward(&letter, forward, trace).await.or_unavailable()?)
     }
 
     /// The letter that the sender sent to this user with these IDs, and how many users it was for.
@@ -73,13 +79,17 @@ impl Disposition {
             Some(addressee) => self.store.get(&keys::disposition::summary(&addressee.letter_id)).await,
             None => Ok(None),
         };
-        let mut found = summary_under(&addressee_name(user, &report.group)).await?;
+        let mut found = summary_under(&addressee_name(user, &report.group)).await.or_unavailable()?;
         // A report need not say which group the message was for.
         if found.is_none()
-            && let Some(latest) = summary_under(ANYONE).await?
+            && let Some(latest) = summary_under(ANYONE).await.or_unavailable()?
         {
             let name = addressee_name(user, latest.letter.as_ref().map_or("", |letter| &letter.group));
-            found = if report.outside_group { Some(latest) } else { summary_under(&name).await? };
+            found = if report.outside_group {
+                Some(latest)
+            } else {
+                summary_under(&name).await.or_unavailable()?
+            };
         }
         let Summary { letter, recipient_count } = found.ok_or(Refusal::ReportUncorrelated)?;
         let letter =

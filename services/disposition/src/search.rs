@@ -1,7 +1,8 @@
 //! Finds letters in the history, a page at a time.
 
 use futures::future::try_join_all;
-use mcdata_platform::{keys, store::StoreError};
+use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_platform::store::StoreError;
 use mcdata_proto::{
     Timestamp,
     api::{self, Denial, HistoryEntry, ListHistoryRequest, ListHistoryResponse},
@@ -75,14 +76,17 @@ impl Disposition {
             return Ok(ListHistoryResponse::default());
         }
         let index = keys::disposition::index(FIELDS[narrowest], wanted[narrowest]);
-        let links = self.store.log_read(&index, since..=cursor.0, cursor.1, MAX_SCANNED).await?;
+        let links =
+            self.store.log_read(&index, since..=cursor.0, cursor.1, MAX_SCANNED).await.or_unavailable()?;
         let summaries = self
             .store
             .get_many(links.iter().map(|(_, link)| keys::disposition::summary(&link.letter_id)).collect())
-            .await?;
+            .await
+            .or_unavailable()?;
 
         let (mut entries, mut recipients, mut is_last) = (Vec::new(), 0, links.len() < MAX_SCANNED);
         for ((at, _), summary) in links.into_iter().zip(summaries) {
+            let at = Timestamp::from(at);
             // A message that was accepted again has a later link, but keeps its first summary.
             let matches = |letter: &Letter| {
                 letter.accepted_at == at.0
@@ -96,7 +100,10 @@ impl Disposition {
                     is_last = false;
                     break;
                 }
-                let history = self.history(&letter.sender, &letter.message_id, Some(&letter.id)).await?;
+                let history = self
+                    .history(&letter.sender, &letter.message_id, Some(&letter.id))
+                    .await
+                    .or_unavailable()?;
                 recipients += history.len();
                 entries.push(entry(letter, history));
             }

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use mcdata_contracts::{OrUnavailable, unavailable};
 use mcdata_platform::{
     rpc::{Answers, answer_each},
+    store::StoreError,
     telemetry::Span,
 };
 use mcdata_proto::{
@@ -16,20 +18,30 @@ use crate::Disposition;
 
 pub(crate) struct Service(pub(crate) Arc<Disposition>);
 
+/// Why an event is not on record: it was refused, or the store failed.
+struct NotRecorded(Denial);
+
+impl From<StoreError> for NotRecorded {
+    fn from(error: StoreError) -> Self {
+        Self(unavailable(error))
+    }
+}
+
 async fn record(disposition: &Disposition, event: Event) -> Result<(), Denial> {
     let span = Span::start("disposition.record", &event.traceparent);
     match event.kind {
         Some(event::Kind::Dispatched(Dispatched { letter: Some(letter), users })) => {
-            Ok(disposition.open_history(&letter, users).await?)
+            Ok(disposition.open_history(&letter, users).await.or_unavailable()?)
         }
         Some(event::Kind::Failed(Failed {
             letter: Some(letter),
             user,
             failure: Some(failure),
             client_count,
-        })) => {
-            Ok(disposition.record_failure(&letter, &user, failure, client_count, span.traceparent()).await?)
-        }
+        })) => Ok(disposition
+            .record_failure(&letter, &user, failure, client_count, span.traceparent())
+            .await
+            .or_unavailable()?),
         Some(event::Kind::Reported(report)) => disposition.take_report(report, span.traceparent()).await,
         _ => Err(Refusal::Malformed.because("the event is incomplete")),
     }
@@ -43,8 +55,9 @@ impl DispositionService for Service {
         Ok(answer_each(request.into_inner().events, |index, event| {
             let disposition = self.0.clone();
             async move {
-                let outcome = disposition.store.replicated(record(&disposition, event)).await;
-                RecordResponse { index, denial: outcome.err() }
+                let recording = async { record(&disposition, event).await.map_err(NotRecorded) };
+                let outcome = disposition.store.replicated(recording).await;
+                RecordResponse { index, denial: outcome.err().map(|NotRecorded(denial)| denial) }
             }
         }))
     }

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use mcdata_contracts::keys::{self, split_client_name};
 use mcdata_platform::{
     Outage, Platform,
     bus::{Bus, Topic},
-    keys::{self, split_client_name},
     store::{Store, StoreError},
     telemetry::{Gauge, Gauges},
 };

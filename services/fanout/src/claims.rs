@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use mcdata_contracts::keys;
 use mcdata_platform::{
-    Turn, keys, persist,
+    Turn, retry,
     store::{Change, StoreError},
 };
 use mcdata_proto::internal::{Claim, Letter};
@@ -24,7 +25,7 @@ impl Fanout {
         turn.wait().await;
         let key = keys::fanout::claim(letter.delivery_id());
         let create = || self.store.create(&key, &claim, window(letter));
-        let is_first = persist("check for a duplicate", create).await.is_none_or(|earlier| earlier == claim);
+        let is_first = retry("check for a duplicate", create).await.is_none_or(|earlier| earlier == claim);
         if !is_first {
             self.ledger.count_duplicate(letter, span);
         }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mcdata_platform::{Outage, persist, telemetry::Span};
+use mcdata_platform::{Outage, retry, telemetry::Span};
 use mcdata_proto::internal::{FailureReason, Letter};
 
 use crate::{Fanout, job::Job, ledger::Target};
@@ -15,7 +15,7 @@ impl Fanout {
         tokio::spawn(async move {
             let target = Target { user: &user, client: &client, client_count: job.client_count };
             let record = || fanout.record_failure(job.letter(), target, reason, &job.parcel.span);
-            persist("record a failed delivery", record).await;
+            retry("record a failed delivery", record).await;
             job.finish();
         });
     }

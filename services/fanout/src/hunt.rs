@@ -3,7 +3,8 @@
 use std::hash::Hash;
 
 use futures::join;
-use mcdata_platform::{Turn, keys, persist};
+use mcdata_contracts::keys;
+use mcdata_platform::{Turn, retry};
 use mcdata_proto::{
     Timestamp,
     internal::{FailureReason, Handover, Recipient, Run},
@@ -47,13 +48,13 @@ impl Fanout {
             }
             if self.offer_to_holder(parcel, user, client).await {
                 self.ledger.delivered(letter, user, &parcel.span);
-                return persist("end a hunt", || self.mark_taken(letter)).await;
+                return retry("end a hunt", || self.mark_taken(letter)).await;
             }
             if letter.wants_reports() {
                 let _ = events.send(Event::NotTaken(Target { user, client, client_count: 1 }));
             }
         }
-        persist("end a hunt", || self.release_claim(letter)).await;
+        retry("end a hunt", || self.release_claim(letter)).await;
         let _ =
             events.send(Event::NotTaken(Target { user: &letter.called_alias, client: "", client_count: 1 }));
     }
@@ -68,7 +69,7 @@ impl Fanout {
                 Event::NotTaken(target) => {
                     let record =
                         || self.ledger.failed(&parcel.letter, target, FailureReason::NotTaken, &parcel.span);
-                    persist("record a hunt", record).await;
+                    retry("record a hunt", record).await;
                 }
             }
         }
@@ -76,7 +77,7 @@ impl Fanout {
 
     async fn offer_to_holder(&self, parcel: &Parcel, user: &str, client: &str) -> bool {
         let key = keys::ingress::bindings(user);
-        let bindings = persist("look a client up", || self.store.read(&key)).await;
+        let bindings = retry("look a client up", || self.store.read(&key)).await;
         let now = Timestamp::now();
         let Some(binding) = bindings.of_client(client, now).filter(|_| parcel.letter.expires_at > now.0)
         else {

@@ -6,7 +6,7 @@ use futures::{FutureExt, future::MaybeDone, join};
 use mcdata_platform::{
     Pace, Turn, Turnstile,
     bus::{Consumer, Record, Topic},
-    persist,
+    retry,
     telemetry::Span,
 };
 use mcdata_proto::{
@@ -81,7 +81,7 @@ impl Fanout {
 
     async fn set_aside(self: Arc<Self>, record: Record) {
         let publish = || self.bus.publish(Topic::DeadLetter, "", record.payload.clone(), &record.traceparent);
-        persist("move a record to the dead-letter topic", publish).await;
+        retry("move a record to the dead-letter topic", publish).await;
         self.ledger.count_dead_letter(&Span::start("fanout.set_aside", &record.traceparent));
         record.receipt.finish();
     }

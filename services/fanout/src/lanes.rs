@@ -8,7 +8,8 @@ use std::{
 };
 
 use futures::try_join;
-use mcdata_platform::{Turn, Turnstile, keys, persist, store::StoreError};
+use mcdata_contracts::keys;
+use mcdata_platform::{Turn, Turnstile, retry, store::StoreError};
 use mcdata_proto::{
     Rank, Timestamp,
     internal::{Binding, FailureReason, Handover, Run},
@@ -116,7 +117,7 @@ impl Fanout {
             }
             let waited = jobs.first().map_or(Duration::ZERO, |job| job.queued_at.elapsed());
             let holds = jobs.iter().any(|job| job.holds);
-            let way = persist("look a client up", || self.find_way(&key, holds)).await;
+            let way = retry("look a client up", || self.find_way(&key, holds)).await;
             let now = Timestamp::now();
             // A client that takes letters more slowly than they come must not keep the bus's records in hand.
             let keeps_up = key.rank.is_urgent() || jobs.iter().all(|job| job.queued_at.elapsed() < PATIENCE);

@@ -5,9 +5,10 @@ use std::{
     time::Duration,
 };
 
+use mcdata_contracts::Disposition;
 use mcdata_platform::{
-    persist,
-    rpc::{Address, Disposition},
+    retry,
+    rpc::Address,
     telemetry::{Counter, Counters, Histograms, Metrics, Span},
 };
 use mcdata_proto::{
@@ -93,7 +94,7 @@ impl Ledger {
         });
         async move {
             if let Some(event) = event {
-                Box::pin(persist("record a letter", || {
+                Box::pin(retry("record a letter", || {
                     self.record(event::Kind::Dispatched(*event.clone()), &parcel.span)
                 }))
                 .await;

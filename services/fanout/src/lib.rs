@@ -17,11 +17,11 @@ mod service;
 use std::{sync::Arc, time::Duration};
 
 use futures::{future::join_all, join};
+use mcdata_contracts::{IngressPool, Policy, keys};
 use mcdata_platform::{
     Platform,
     bus::{Bus, BusError, Topic},
-    keys,
-    rpc::{self, Address, IngressPool, Policy},
+    rpc::{self, Address},
     store::Store,
     timers::Timers,
 };

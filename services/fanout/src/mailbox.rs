@@ -3,10 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
+use mcdata_contracts::keys::{self, client_name, split_client_name};
 use mcdata_platform::{
-    Outage,
-    keys::{self, client_name, split_client_name},
-    persist,
+    Outage, retry,
     store::{Change, Pushed, StoreError},
     telemetry::Span,
 };
@@ -43,7 +42,7 @@ impl Fanout {
     /// Whether a letter of this rank would overtake one that is waiting.
     pub(crate) async fn has_earlier(&self, user: &str, client: &str, rank: Rank) -> Result<bool, StoreError> {
         let first = self.store.queue_peek(&keys::fanout::mailbox(user, client), 1).await?;
-        Ok(first.first().is_some_and(|(waiting, _)| *waiting >= rank))
+        Ok(first.first().is_some_and(|(waiting, _)| *waiting >= rank.0))
     }
 
     /// Puts jobs of one rank in a mailbox, in order. The first attempt at them is made after `delay`.
@@ -51,7 +50,7 @@ impl Fanout {
         join_all(jobs.iter().map(|job| self.store_letter(&job.parcel))).await;
         let letters: Vec<_> = jobs.iter().map(|job| (job.letter(), job.client_count)).collect();
         let push = || self.store.replicated(self.push(user, client, &letters, delay));
-        let outcomes = persist("put letters in a mailbox", push).await;
+        let outcomes = retry("put letters in a mailbox", push).await;
         for (job, outcome) in jobs.into_iter().zip(outcomes) {
             if outcome == Pushed::Full {
                 if job.parcel.is_for_one {
@@ -70,7 +69,7 @@ impl Fanout {
     async fn store_letter(&self, parcel: &Parcel) {
         let key = keys::fanout::waiting_letter(parcel.letter.delivery_id());
         let put = || self.store.replicated(self.store.put(&key, &*parcel.letter, lifetime(&parcel.letter)));
-        parcel.stored.get_or_init(|| persist("store a letter", put)).await;
+        parcel.stored.get_or_init(|| retry("store a letter", put)).await;
     }
 
     /// `letters` are of one rank, each with its client count. Pushing one twice changes nothing.
@@ -93,7 +92,8 @@ impl Fanout {
         // Ordinary letters can fill only half of it, so they never keep an urgent one out.
         let limit = last.terms().mailbox_capacity as usize * if last.rank().is_urgent() { 2 } else { 1 };
         let mailbox = keys::fanout::mailbox(user, client);
-        let outcomes = self.store.queue_push(&mailbox, last.rank(), &entries, limit, lifetime(last)).await?;
+        let outcomes =
+            self.store.queue_push(&mailbox, last.rank().0, &entries, limit, lifetime(last)).await?;
         // Whoever pushed the first entry sets the timer. One that is already there may be our own, from an
         // attempt that got no further.
         if outcomes.iter().any(|outcome| matches!(outcome, Pushed::First | Pushed::AlreadyThere)) {
@@ -256,9 +256,9 @@ fn lifetime(letter: &Letter) -> Duration {
 
 /// When to try again if this attempt fails: the longer the first letter has waited, the later, but no later
 /// than the next expiry. `None` for an empty mailbox.
-fn next_attempt(front: &[(Rank, MailboxEntry)], now: Timestamp) -> Option<Timestamp> {
+fn next_attempt(front: &[(u16, MailboxEntry)], now: Timestamp) -> Option<Timestamp> {
     let (rank, first) = front.first()?;
-    let longest = if rank.is_urgent() { LONGEST_URGENT_RETRY } else { LONGEST_RETRY };
+    let longest = if Rank(*rank).is_urgent() { LONGEST_URGENT_RETRY } else { LONGEST_RETRY };
     let backoff = (Timestamp(first.accepted_at).until(now) / 2).clamp(FIRST_RETRY, longest);
     front.iter().map(|(_, entry)| Timestamp(entry.expires_at)).chain([now + backoff]).min()
 }
@@ -271,7 +271,7 @@ mod tests {
     fn retries_slow_down_but_never_pass_an_expiry_and_stay_quick_for_an_emergency() {
         let delay = |rank, waited: u64| {
             let entry = MailboxEntry { expires_at: 1_000_000, ..MailboxEntry::default() };
-            next_attempt(&[(Rank(rank), entry)], Timestamp(waited)).unwrap().0 - waited
+            next_attempt(&[(rank, entry)], Timestamp(waited)).unwrap().0 - waited
         };
         assert_eq!([0, 10_000, 500_000, 999_900].map(|waited| delay(0, waited)), [1000, 5000, 30_000, 100]);
         assert_eq!(delay(0x200, 500_000), 2000);

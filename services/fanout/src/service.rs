@@ -1,6 +1,7 @@
 //! The gRPC face of the fanout service.
 
-use mcdata_platform::{keys, telemetry::Span};
+use mcdata_contracts::keys;
+use mcdata_platform::telemetry::Span;
 use mcdata_proto::internal::{affiliate_request::Mode, fanout_service_server::FanoutService, *};
 use tonic::{Request, Response, Status};
 

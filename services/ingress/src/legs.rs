@@ -2,9 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use mcdata_contracts::{SignalStream, keys};
 use mcdata_platform::{
-    Outage, keys,
-    rpc::{Address, Channel, Line, MAX_MESSAGE_BYTES},
+    Outage,
+    rpc::{Address, Channel, MAX_MESSAGE_BYTES},
     telemetry::Gauge,
 };
 use mcdata_proto::{
@@ -53,9 +54,9 @@ impl MediaPool {
             .ok()
     }
 
-    pub(crate) async fn open(&self, call: Call) -> Result<Line, Outage> {
+    pub(crate) async fn open(&self, call: Call) -> Result<SignalStream, Outage> {
         let mut media = self.any.clone();
-        Ok(Line::dial(
+        Ok(SignalStream::dial(
             Kind::Call(call),
             |signal| OpenRequest { signal },
             move |requests| async move { media.open(requests).await },
@@ -108,7 +109,7 @@ impl Ingress {
         Counted::new(&self.metrics.legs)
     }
 
-    pub(crate) fn on_invitation(self: &Arc<Self>, mut line: Line) {
+    pub(crate) fn on_invitation(self: &Arc<Self>, mut line: SignalStream) {
         let ingress = self.clone();
         self.sip.track(async move {
             if let Ok(Some(Kind::Invitation(invitation))) = timeout(FIRST_SIGNAL_TIMEOUT, line.next()).await {

@@ -16,11 +16,11 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 pub use admission::Limits;
 use arc_swap::ArcSwapOption;
 use futures::join;
+use mcdata_contracts::{Disposition, IngressPool, Policy, keys};
 use mcdata_platform::{
     Background, Platform,
     bus::Bus,
-    keys,
-    rpc::{self, Address, Channel, Disposition, IngressPool, Policy},
+    rpc::{self, Address, Channel},
     store::Store,
     timers::Timers,
 };
@@ -143,7 +143,7 @@ pub fn run(
     let serve = async move {
         let doors = async {
             let api = config.api.limited(config.max_connections, config.log_on_timeout);
-            let clients = rpc::Clients::accept(api, ingress.api_routes().await, &leave).await;
+            let clients = rpc::PublicConnections::accept(api, ingress.api_routes().await, &leave).await;
             join!(
                 ingress.sip.drain(config.drain_rate, config.drain_time),
                 clients.dismiss(config.drain_rate, config.drain_time)

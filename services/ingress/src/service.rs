@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use mcdata_contracts::SignalStream;
 use mcdata_platform::{
     give_way,
-    rpc::{Answers, Line, answer_each},
+    rpc::{Answers, answer_each},
 };
 use mcdata_proto::internal::{ingress_service_server::IngressService, *};
 use tonic::{Request, Response, Status, Streaming};
@@ -47,8 +48,11 @@ impl IngressService for Service {
         &self,
         request: Request<Streaming<InviteRequest>>,
     ) -> Result<Response<Self::InviteStream>, Status> {
-        let (line, response) =
-            Line::accept(request.into_inner(), |request| request.signal, |signal| InviteResponse { signal });
+        let (line, response) = SignalStream::accept(
+            request.into_inner(),
+            |request| request.signal,
+            |signal| InviteResponse { signal },
+        );
         self.0.on_invitation(line);
         Ok(response)
     }

@@ -2,7 +2,8 @@
 
 use std::hash::Hash;
 
-use mcdata_platform::{Outage, Turn, telemetry::Span};
+use mcdata_contracts::{OrUnavailable, Post};
+use mcdata_platform::{Turn, telemetry::Span};
 use mcdata_proto::{
     Proposal, Timestamp,
     api::Denial,
@@ -54,7 +55,7 @@ impl Ingress {
     ) -> Result<Outcome, Denial> {
         proposal.sign(caller, span.traceparent())?;
         pass.await_start().await;
-        match self.policy.decide_as(pass.is_urgent(), proposal.facts.clone()).await.map_err(Outage::from)? {
+        match self.policy.decide_as(pass.is_urgent(), proposal.facts.clone()).await.or_unavailable()? {
             Outcome::Denial(denial) => Err(denial),
             outcome => Ok(outcome),
         }
@@ -92,9 +93,7 @@ impl Ingress {
             Action::Report if !proposal.facts.relayed => {
                 let report = event::Kind::Reported(proposal.into_report(grant));
                 // Boxed, or every request's task would be larger by this.
-                Box::pin(self.disposition.record(report, span.traceparent()))
-                    .await
-                    .map_err(Outage::from)??;
+                Box::pin(self.disposition.record(report, span.traceparent())).await.or_unavailable()??;
                 Ok(Accepted::ForDelivery(Applied::default()))
             }
             action => {
@@ -106,7 +105,7 @@ impl Ingress {
                 let envelope = proposal.into_envelope(grant, Timestamp::now());
                 let publication = self.bus.post(&envelope, span.traceparent());
                 drop(turn);
-                publication.await?;
+                publication.await.or_unavailable()?;
                 if !pass.is_urgent() {
                     self.admission.observe(Stage::Acceptance, pass.starts_at.elapsed());
                 }

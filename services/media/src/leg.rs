@@ -1,7 +1,7 @@
 //! One client's part in a session, seen through its ingress process.
 
+use mcdata_contracts::SignalStream;
 use mcdata_msrp::ConnectError;
-use mcdata_platform::rpc::Line;
 use mcdata_proto::internal::{Caller, Hangup, InBand, InBandResult, signal::Kind};
 use tokio::sync::mpsc;
 
@@ -21,7 +21,7 @@ pub(crate) struct Leg {
 }
 
 impl Leg {
-    pub(crate) fn new(mut line: Line, client: Caller) -> Self {
+    pub(crate) fn new(mut line: SignalStream, client: Caller) -> Self {
         let (to_control, control) = mpsc::channel(MAX_UNREAD);
         let ((to_inlet, inlet), (to_outlet, outlet)) = (mpsc::channel(MAX_UNREAD), mpsc::channel(MAX_UNREAD));
         let signals = line.sender();

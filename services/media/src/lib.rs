@@ -22,11 +22,12 @@ use std::{
 
 pub use addresses::AddressRule;
 use futures::join;
+use mcdata_contracts::{Disposition, IngressPool, OrUnavailable, Policy};
 pub use mcdata_msrp::Tls;
 use mcdata_platform::{
-    Outage, Platform,
+    Platform,
     bus::Bus,
-    rpc::{self, Address, Disposition, IngressPool, Policy},
+    rpc::{self, Address},
     store::Store,
 };
 use mcdata_proto::{
@@ -97,7 +98,7 @@ pub fn run(
 impl Media {
     /// For a request that cannot be redirected, as it is not what opens a session.
     async fn ask(&self, facts: Submission) -> Result<Grant, Denial> {
-        match self.policy.decide(facts).await.map_err(Outage::from)? {
+        match self.policy.decide(facts).await.or_unavailable()? {
             Outcome::Grant(grant) => Ok(grant),
             Outcome::Denial(denial) => Err(denial),
             Outcome::Redirect(_) => Err(Refusal::CalledPartyUnknown.into()),

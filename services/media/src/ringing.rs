@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use mcdata_platform::keys;
+use mcdata_contracts::keys;
 use mcdata_proto::{
     Timestamp,
     internal::{

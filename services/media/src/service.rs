@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
-use mcdata_platform::rpc::{Answers, Line};
+use mcdata_contracts::SignalStream;
+use mcdata_platform::rpc::Answers;
 use mcdata_proto::internal::{carry_request::What, media_service_server::MediaService, *};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -19,8 +20,11 @@ impl MediaService for Service {
         &self,
         request: Request<Streaming<OpenRequest>>,
     ) -> Result<Response<Self::OpenStream>, Status> {
-        let (line, response) =
-            Line::accept(request.into_inner(), |request| request.signal, |signal| OpenResponse { signal });
+        let (line, response) = SignalStream::accept(
+            request.into_inner(),
+            |request| request.signal,
+            |signal| OpenResponse { signal },
+        );
         tokio::spawn(self.0.clone().open(line));
         Ok(response)
     }

@@ -9,7 +9,8 @@ use std::{
     time::Duration,
 };
 
-use mcdata_platform::{Outage, keys, rpc::Line, telemetry::Span};
+use mcdata_contracts::{SignalStream, keys, unavailable};
+use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
     Proposal, Timestamp,
     api::{Denial, Refusal},
@@ -112,7 +113,7 @@ impl Drop for Listed<'_> {
 
 impl Media {
     /// Runs one session from its caller's first signal to its end.
-    pub(crate) async fn open(self: Arc<Self>, mut line: Line) {
+    pub(crate) async fn open(self: Arc<Self>, mut line: SignalStream) {
         let Ok(Some(Kind::Call(mut call))) = timeout(FIRST_SIGNAL_TIMEOUT, line.next()).await else { return };
         let leg =
             Leg::new(line, call.facts.as_ref().and_then(|facts| facts.caller.clone()).unwrap_or_default());
@@ -134,16 +135,12 @@ impl Media {
         let (kind, mut opening) = (call.kind(), call.facts.unwrap_or_default());
         let span = Span::start("media.session", &opening.traceparent);
         opening.traceparent = span.traceparent().into();
-        let mut grant = match self
-            .policy
-            .decide(opening.clone())
-            .await
-            .map_err(|status| refuse(Outage::from(status).into()))?
-        {
-            Outcome::Grant(grant) => grant,
-            Outcome::Denial(denial) => return Err(refuse(denial)),
-            Outcome::Redirect(holder) => return Err(answer::Outcome::Redirect(holder).into()),
-        };
+        let mut grant =
+            match self.policy.decide(opening.clone()).await.map_err(|status| refuse(unavailable(status)))? {
+                Outcome::Grant(grant) => grant,
+                Outcome::Denial(denial) => return Err(refuse(denial)),
+                Outcome::Redirect(holder) => return Err(answer::Outcome::Redirect(holder).into()),
+            };
         let mut request = Proposal::bare(opening.action()).within(&opening, opening.action());
         request.attachments = call.attachments;
         let session = Arc::new(Session {

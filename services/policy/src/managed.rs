@@ -12,8 +12,9 @@ use std::{
 };
 
 use futures::future::join_all;
+use mcdata_contracts::keys;
 use mcdata_platform::{
-    Platform, keys,
+    Platform,
     store::{Change, Store},
     telemetry::{Counters, may_log_outage},
 };

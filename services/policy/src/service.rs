@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use mcdata_contracts::{OrUnavailable, keys};
 use mcdata_platform::{
-    keys,
     rpc::{Answers, answer_each},
     store::Store,
     telemetry::Span,
@@ -87,7 +87,10 @@ async fn judge(
 ) -> Result<Outcome, Denial> {
     let _span = Span::start("policy.decide", &request.traceparent);
     let managed_group = managed.find(&request.group, resources).await?;
-    let state = State { managed_group, ..State::gather(store, request, resources, Timestamp::now()).await? };
+    let state = State {
+        managed_group,
+        ..State::gather(store, request, resources, Timestamp::now()).await.or_unavailable()?
+    };
     let outcome = decide(request, resources, &state).outcome;
     let is_stranger = matches!(&outcome, Outcome::Denial(denial) if denial.reason() == Refusal::NotLoggedOn);
     if let (Some(location), Some(caller), false) =
@@ -95,7 +98,8 @@ async fn judge(
     {
         store
             .put(&keys::policy::location(&caller.user), location, resources.service.location_max_age)
-            .await?;
+            .await
+            .or_unavailable()?;
     }
     Ok(outcome)
 }

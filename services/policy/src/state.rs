@@ -6,10 +6,8 @@ use std::{
 };
 
 use futures::{future::try_join_all, try_join};
-use mcdata_platform::{
-    keys,
-    store::{RecordKey, Store, StoreError},
-};
+use mcdata_contracts::keys;
+use mcdata_platform::store::{RecordKey, Store, StoreError};
 use mcdata_proto::{
     Timestamp,
     internal::{

@@ -2,6 +2,7 @@
 
 use std::{env, fs, process::Command, time::Duration};
 
+use mcdata_contracts::topics::CONSUMER_GROUP;
 use mcdata_platform::bus::{Bus, KafkaConfig, Topic};
 use rdkafka::{
     ClientConfig, Offset, TopicPartitionList,
@@ -62,7 +63,12 @@ impl Kafka {
             brokers.push(Process::start(broker, &site.folder, &name));
         }
         let addresses = list(&|node| format!("{}:9092", site.host(node)));
-        let config = KafkaConfig { brokers: addresses, namespace: NAMESPACE.into(), partitions: PARTITIONS };
+        let config = KafkaConfig {
+            brokers: addresses,
+            namespace: NAMESPACE.into(),
+            partitions: PARTITIONS,
+            consumer_group: CONSUMER_GROUP,
+        };
         let observer = ClientConfig::new()
             .set("bootstrap.servers", &config.brokers)
             .set("group.id", format!("{}.fanout", config.topic_name(Topic::Ordinary)))

@@ -1,5 +1,6 @@
 //! The flags for Kafka and Redis, and the platform that they make.
 
+use mcdata_contracts::topics::CONSUMER_GROUP;
 use mcdata_platform::{
     Platform,
     bus::{Bus, KafkaConfig},
@@ -47,7 +48,12 @@ impl BackendArgs {
         };
         let bus = match self.kafka.clone().filter(|_| uses_bus) {
             Some(brokers) => Bus::kafka_with(
-                KafkaConfig { brokers, namespace: self.namespace.clone(), partitions: self.partitions },
+                KafkaConfig {
+                    brokers,
+                    namespace: self.namespace.clone(),
+                    partitions: self.partitions,
+                    consumer_group: CONSUMER_GROUP,
+                },
                 &self.kafka_access.security()?,
             )?,
             None => Bus::in_memory(),

@@ -26,7 +26,7 @@ use super::{
 };
 
 pub(super) const TRACEPARENT: &str = "traceparent";
-/// Room for the recipients of the largest group.
+/// The largest record, for producers and for the topics that are created.
 pub(super) const MAX_RECORD_BYTES: &str = "8388608";
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
 /// With two of them in sync, a record outlives any one broker, and any one broker may be away.
@@ -39,11 +39,17 @@ pub struct KafkaConfig {
     pub namespace: String,
     /// For topics that have to be created.
     pub partitions: u16,
+    /// The last part of the name of each topic's consumer group.
+    pub consumer_group: &'static str,
 }
 
 impl KafkaConfig {
     pub fn topic_name(&self, topic: Topic) -> String {
         format!("{}.v1.{}", self.namespace, <&str>::from(topic))
+    }
+
+    pub fn group_name(&self, topic: Topic) -> String {
+        format!("{}.{}", self.topic_name(topic), self.consumer_group)
     }
 
     fn client(&self, security: &KafkaSecurity) -> ClientConfig {
@@ -101,7 +107,7 @@ impl Kafka {
 
     fn group_client(&self, topic: Topic) -> ClientConfig {
         let mut client = self.client.clone();
-        client.set("group.id", format!("{}.fanout", self.topic_names[topic as usize]));
+        client.set("group.id", self.config.group_name(topic));
         client
     }
 

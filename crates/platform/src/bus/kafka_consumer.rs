@@ -135,7 +135,7 @@ impl Context {
         // Stored as well, or the automatic commit on losing a partition would put an older position back.
         let _ = consumer.store_offsets(&offsets);
         if let Err(error) = consumer.commit(&offsets, CommitMode::Sync) {
-            tracing::warn!(%error, topic = self.topic, "could not commit; some letters may be delivered twice");
+            tracing::warn!(%error, topic = self.topic, "could not commit; some records may be read twice");
         }
     }
 
@@ -159,7 +159,7 @@ impl Context {
                 return;
             }
         }
-        tracing::warn!(topic = self.topic, "could not commit; some letters may be delivered twice");
+        tracing::warn!(topic = self.topic, "could not commit; some records may be read twice");
     }
 }
 

@@ -1,4 +1,4 @@
-//! The durable path from acceptance to delivery, on Kafka or in this process.
+//! The durable path from producers to consumers, on Kafka or in this process.
 
 mod gathered;
 mod kafka;
@@ -18,8 +18,6 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 pub use kafka::KafkaConfig;
 pub use kafka_security::{KafkaSecurity, Sasl, SaslMechanism};
-use mcdata_proto::internal::{Envelope, Letter};
-use prost::Message;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 pub use window::Receipt;
@@ -36,17 +34,11 @@ pub enum BusError {
     Unconfirmed,
 }
 
-impl From<BusError> for mcdata_proto::api::Denial {
-    fn from(error: BusError) -> Self {
-        crate::Outage::from(error).into()
-    }
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, strum::IntoStaticStr, strum::VariantArray)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Topic {
     Ordinary,
-    /// Emergency and imminent peril. It shares no queue or connection with the rest.
+    /// Records that must not wait. It shares no queue or connection with the rest.
     Urgent,
     /// Records that could not be decoded, kept for an operator to look at.
     DeadLetter,
@@ -124,22 +116,6 @@ impl Bus {
     /// The record takes its place among those with the same key before this returns.
     pub fn publish(&self, topic: Topic, key: &str, payload: Bytes, traceparent: &str) -> Publication {
         self.0.publish(topic, key, payload, traceparent)
-    }
-
-    /// Publishes on the topic for the letter's urgency, in order with its sender's other letters.
-    pub fn post(&self, envelope: &Envelope, traceparent: &str) -> Publication {
-        let letter = envelope.letter.as_ref();
-        let topic = if letter.map(Letter::rank).is_some_and(|rank| rank.is_urgent()) {
-            Topic::Urgent
-        } else {
-            Topic::Ordinary
-        };
-        self.publish(
-            topic,
-            letter.map_or("", |letter| &letter.sender),
-            envelope.encode_to_vec().into(),
-            traceparent,
-        )
     }
 
     /// After `stop`, no more records are handed out, and those in hand get a while to be finished.

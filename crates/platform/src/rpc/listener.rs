@@ -108,14 +108,14 @@ impl Listener {
 /// The other end of a connection. It is among the extensions of each request.
 #[derive(Clone, Default)]
 pub struct Peer {
-    is_vouched_for: Arc<AtomicBool>,
+    is_authenticated: Arc<AtomicBool>,
     pub(super) dismissal: CancellationToken,
 }
 
 impl Peer {
     /// It has shown who it is, so its connection may stay.
-    pub fn vouch(&self) {
-        self.is_vouched_for.store(true, Ordering::Relaxed);
+    pub fn mark_authenticated(&self) {
+        self.is_authenticated.store(true, Ordering::Relaxed);
     }
 
     /// Resolves when it has been told to make its next calls elsewhere, or has gone.
@@ -143,7 +143,7 @@ impl Accepted {
     /// The stream, unless this is a stranger whose time is up.
     fn stream(&mut self, context: &mut Context<'_>) -> io::Result<Pin<&mut dyn Duplex>> {
         if self.deadline.as_mut().is_some_and(|deadline| deadline.as_mut().poll(context).is_ready()) {
-            if !self.peer.is_vouched_for.load(Ordering::Relaxed) {
+            if !self.peer.is_authenticated.load(Ordering::Relaxed) {
                 return Err(io::ErrorKind::TimedOut.into());
             }
             self.deadline = None;

@@ -2,10 +2,7 @@
 
 mod batch;
 mod channel;
-mod clients;
 mod discovery;
-mod ingress_pool;
-mod line;
 mod listener;
 mod server;
 
@@ -13,15 +10,12 @@ use std::{net::IpAddr, str::FromStr, sync::Arc, time::Duration};
 
 pub use batch::{Answers, Batched, Batcher, answer_each};
 pub use channel::Channel;
-pub use clients::{Disposition, Policy};
-pub use ingress_pool::IngressPool;
-pub use line::Line;
 pub use listener::{Listener, Peer, Security};
 use mcdata_tls::Trust;
-pub use server::{Clients, serve};
+pub use server::{PublicConnections, serve};
 use tonic::transport::Endpoint;
 
-/// Room for a full batch, or for the recipients of the largest group.
+/// The largest gRPC message: a full batch, or the largest single item.
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);

@@ -49,28 +49,28 @@ async fn serve_until(
         .unwrap_or_else(|error| tracing::error!(%error, "the gRPC server failed"));
 }
 
-/// The connections of a public door. Tonic stops all of a server's together, so here each has a server of its own.
+/// The connections of a public API. Tonic stops all of a server's together, so here each has a server of its own.
 #[derive(Default)]
-pub struct Clients {
+pub struct PublicConnections {
     servers: JoinSet<()>,
     peers: HashMap<task::Id, Peer>,
 }
 
-impl Clients {
+impl PublicConnections {
     /// Takes connections until `leave`, and closes the port. They are served for as long as the result is kept.
     pub async fn accept(listener: Listener, routes: Routes, leave: &CancellationToken) -> Self {
-        let (mut clients, mut incoming) = (Self::default(), pin!(listener.incoming()));
+        let (mut connections, mut incoming) = (Self::default(), pin!(listener.incoming()));
         loop {
             tokio::select! {
-                () = leave.cancelled() => return clients,
+                () = leave.cancelled() => return connections,
                 Some(Ok(connection)) = incoming.next() => {
                     let peer = connection.connect_info();
                     let alone = stream::iter([Ok(connection)]).chain(stream::pending());
-                    let server = clients.servers.spawn(serve_until(alone, routes.clone(), peer.dismissal.clone()));
-                    clients.peers.insert(server.id(), peer);
+                    let server = connections.servers.spawn(serve_until(alone, routes.clone(), peer.dismissal.clone()));
+                    connections.peers.insert(server.id(), peer);
                 }
-                Some(ended) = clients.servers.join_next_with_id() => {
-                    clients.peers.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+                Some(ended) = connections.servers.join_next_with_id() => {
+                    connections.peers.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
                 }
             }
         }

@@ -2,9 +2,8 @@ use std::{ops::RangeInclusive, time::Duration};
 
 use bytes::Bytes;
 use futures::future::try_join_all;
-use mcdata_proto::{Rank, Timestamp};
 
-use super::{Lease, Pushed, Result, Version};
+use super::{Lease, Millis, Pushed, Result, Version};
 
 /// The operations of [`Store`](super::Store), which documents them, on bytes.
 #[async_trait::async_trait]
@@ -12,11 +11,11 @@ pub(super) trait Backend: Send + Sync {
     async fn ping(&self) -> Result<()>;
 
     /// What to give [`Backend::await_replicas`] after some writes. `None` if no replica is to be waited for.
-    async fn reign(&self) -> Result<Option<u64>> {
+    async fn epoch(&self) -> Result<Option<u64>> {
         Ok(None)
     }
 
-    async fn await_replicas(&self, _reign: u64) -> Result<()> {
+    async fn await_replicas(&self, _epoch: u64) -> Result<()> {
         Ok(())
     }
 
@@ -49,12 +48,12 @@ pub(super) trait Backend: Send + Sync {
     async fn queue_push(
         &self,
         key: &str,
-        rank: Rank,
+        priority: u16,
         values: Vec<Bytes>,
         limit: usize,
         lifetime: Duration,
     ) -> Result<Vec<Pushed>>;
-    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(Rank, Bytes)>>;
+    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(u16, Bytes)>>;
     async fn queue_length(&self, key: &str) -> Result<usize>;
     async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()>;
 
@@ -65,23 +64,23 @@ pub(super) trait Backend: Send + Sync {
     async fn log_add(
         &self,
         key: &str,
-        at: Timestamp,
+        at: Millis,
         value: Bytes,
-        oldest: Timestamp,
+        oldest: Millis,
         lifetime: Duration,
     ) -> Result<()>;
     async fn log_read(
         &self,
         key: &str,
-        span: RangeInclusive<Timestamp>,
+        span: RangeInclusive<Millis>,
         skip: usize,
         count: usize,
-    ) -> Result<Vec<(Timestamp, Bytes)>>;
+    ) -> Result<Vec<(Millis, Bytes)>>;
 
     async fn timer_count(&self, key: &str) -> Result<usize>;
     /// At least `limit` if there are so many, in any order and perhaps repeated.
     async fn timer_names(&self, key: &str, limit: usize) -> Result<Vec<String>>;
-    async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()>;
-    async fn lease(&self, key: &str, now: Timestamp, until: Timestamp, limit: usize) -> Result<Vec<String>>;
-    async fn release(&self, key: &str, lease: &Lease, next: Option<Timestamp>) -> Result<()>;
+    async fn schedule(&self, key: &str, name: &str, at: Millis) -> Result<()>;
+    async fn lease(&self, key: &str, now: Millis, until: Millis, limit: usize) -> Result<Vec<String>>;
+    async fn release(&self, key: &str, lease: &Lease, next: Option<Millis>) -> Result<()>;
 }

@@ -8,11 +8,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use mcdata_proto::{Rank, Timestamp};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::time::Instant;
 
-use super::{Backend, Lease, Pushed, Result, Version};
+use super::{Backend, Lease, Millis, Pushed, Result, Version};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -28,7 +27,7 @@ pub(super) struct Memory {
 
 #[derive(Default)]
 struct Log {
-    in_order: BTreeSet<(Timestamp, Bytes)>,
+    in_order: BTreeSet<(Millis, Bytes)>,
     values: HashSet<Bytes>,
 }
 
@@ -90,13 +89,13 @@ impl<V: Default> Table<V> {
 
 #[derive(Default)]
 struct Queue {
-    in_order: BTreeMap<(Reverse<Rank>, u64), Bytes>,
-    places: HashMap<Bytes, (Reverse<Rank>, u64)>,
+    in_order: BTreeMap<(Reverse<u16>, u64), Bytes>,
+    places: HashMap<Bytes, (Reverse<u16>, u64)>,
     arrivals: u64,
 }
 
 impl Queue {
-    fn push(&mut self, rank: Rank, value: Bytes, limit: usize) -> Pushed {
+    fn push(&mut self, priority: u16, value: Bytes, limit: usize) -> Pushed {
         if self.places.contains_key(&value) {
             return Pushed::AlreadyThere;
         }
@@ -104,7 +103,7 @@ impl Queue {
             return Pushed::Full;
         }
         self.arrivals += 1;
-        let place = (Reverse(rank), self.arrivals);
+        let place = (Reverse(priority), self.arrivals);
         self.places.insert(value.clone(), place);
         self.in_order.insert(place, value);
         if self.in_order.keys().next() == Some(&place) { Pushed::First } else { Pushed::Behind }
@@ -113,20 +112,20 @@ impl Queue {
 
 #[derive(Default)]
 struct DueQueue {
-    in_order: BTreeSet<(Timestamp, String)>,
-    due_at: HashMap<String, Timestamp>,
-    leased_until: HashMap<String, Timestamp>,
+    in_order: BTreeSet<(Millis, String)>,
+    due_at: HashMap<String, Millis>,
+    leased_until: HashMap<String, Millis>,
 }
 
 impl DueQueue {
-    fn schedule(&mut self, name: &str, at: Timestamp) {
+    fn schedule(&mut self, name: &str, at: Millis) {
         let due = self.due_at.entry(name.into()).or_insert(at);
         self.in_order.remove(&(*due, name.into()));
         *due = at.min(*due);
         self.in_order.insert((*due, name.into()));
     }
 
-    fn lease(&mut self, now: Timestamp, until: Timestamp, limit: usize) -> Vec<String> {
+    fn lease(&mut self, now: Millis, until: Millis, limit: usize) -> Vec<String> {
         let lapsed: Vec<_> = self.leased_until.extract_if(|_, end| *end <= now).collect();
         lapsed.into_iter().for_each(|(name, end)| self.schedule(&name, end));
         let due = self.in_order.iter().take_while(|(at, _)| *at <= now);
@@ -212,20 +211,25 @@ impl Backend for Memory {
     async fn queue_push(
         &self,
         key: &str,
-        rank: Rank,
+        priority: u16,
         values: Vec<Bytes>,
         limit: usize,
         lifetime: Duration,
     ) -> Result<Vec<Pushed>> {
         self.queues.edit(key, |queue| {
             queue.live_at_least(lifetime);
-            values.into_iter().map(|value| queue.value.push(rank, value, limit)).collect()
+            values.into_iter().map(|value| queue.value.push(priority, value, limit)).collect()
         })
     }
 
-    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(Rank, Bytes)>> {
+    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(u16, Bytes)>> {
         self.queues.view(key, |queue| {
-            queue.in_order.iter().take(count).map(|((rank, _), value)| (rank.0, value.clone())).collect()
+            queue
+                .in_order
+                .iter()
+                .take(count)
+                .map(|((priority, _), value)| (priority.0, value.clone()))
+                .collect()
         })
     }
 
@@ -261,9 +265,9 @@ impl Backend for Memory {
     async fn log_add(
         &self,
         key: &str,
-        at: Timestamp,
+        at: Millis,
         value: Bytes,
-        oldest: Timestamp,
+        oldest: Millis,
         lifetime: Duration,
     ) -> Result<()> {
         self.logs.edit(key, |log| {
@@ -280,10 +284,10 @@ impl Backend for Memory {
     async fn log_read(
         &self,
         key: &str,
-        span: RangeInclusive<Timestamp>,
+        span: RangeInclusive<Millis>,
         skip: usize,
         count: usize,
-    ) -> Result<Vec<(Timestamp, Bytes)>> {
+    ) -> Result<Vec<(Millis, Bytes)>> {
         self.logs.view(key, |log| {
             log.in_order
                 .iter()
@@ -305,15 +309,15 @@ impl Backend for Memory {
             .view(key, |timers| timers.due_at.keys().chain(timers.leased_until.keys()).cloned().collect())
     }
 
-    async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()> {
+    async fn schedule(&self, key: &str, name: &str, at: Millis) -> Result<()> {
         self.timers.edit(key, |timers| timers.value.schedule(name, at))
     }
 
-    async fn lease(&self, key: &str, now: Timestamp, until: Timestamp, limit: usize) -> Result<Vec<String>> {
+    async fn lease(&self, key: &str, now: Millis, until: Millis, limit: usize) -> Result<Vec<String>> {
         self.timers.edit(key, |timers| timers.value.lease(now, until, limit))
     }
 
-    async fn release(&self, key: &str, lease: &Lease, next: Option<Timestamp>) -> Result<()> {
+    async fn release(&self, key: &str, lease: &Lease, next: Option<Millis>) -> Result<()> {
         self.timers.edit(key, |Entry { value: timers, .. }| {
             if timers.leased_until.get(&lease.name) == Some(&lease.until) {
                 timers.leased_until.remove(&lease.name);

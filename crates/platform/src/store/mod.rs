@@ -4,16 +4,22 @@
 
 mod backend;
 mod memory;
+mod millis;
 mod redis;
 mod redis_barrier;
 mod redis_gather;
 mod redis_link;
 
-use std::{marker::PhantomData, ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{
+    marker::PhantomData,
+    ops::RangeInclusive,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use backend::Backend;
 use bytes::{Buf, BufMut, Bytes};
-use mcdata_proto::{Rank, Timestamp, nonce};
+use millis::Millis;
 use prost::Message;
 pub use redis_link::{RedisConfig, Topology};
 
@@ -37,12 +43,6 @@ impl From<StoreError> for tonic::Status {
     }
 }
 
-impl From<StoreError> for mcdata_proto::api::Denial {
-    fn from(error: StoreError) -> Self {
-        crate::Outage::from(error).into()
-    }
-}
-
 type Result<T> = std::result::Result<T, StoreError>;
 
 macro_rules! keys {
@@ -51,7 +51,6 @@ macro_rules! keys {
         pub struct $name<T>(String, PhantomData<fn() -> T>);
 
         impl<T> $name<T> {
-            /// Services take their keys from [`crate::keys`].
             pub fn new(name: String) -> Self {
                 Self(name, PhantomData)
             }
@@ -64,7 +63,7 @@ keys! {
     RecordKey,
     /// Values by name, which expire together.
     MapKey,
-    /// Distinct values, by rank and then in order of arrival.
+    /// Distinct values, by priority and then in order of arrival.
     QueueKey,
     /// The latest values of a numbered series.
     JournalKey,
@@ -79,7 +78,7 @@ pub struct TimerKey(pub &'static str);
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Lease {
     pub name: String,
-    until: Timestamp,
+    until: Millis,
 }
 
 /// Tells one write of a record from every other.
@@ -130,10 +129,10 @@ impl Store {
         &self,
         writes: impl Future<Output = std::result::Result<T, E>>,
     ) -> std::result::Result<T, E> {
-        let reign = self.0.reign().await?;
+        let epoch = self.0.epoch().await?;
         let outcome = writes.await?;
-        if let Some(reign) = reign {
-            self.0.await_replicas(reign).await?;
+        if let Some(epoch) = epoch {
+            self.0.await_replicas(epoch).await?;
         }
         Ok(outcome)
     }
@@ -142,7 +141,7 @@ impl Store {
         &self,
         key: &RecordKey<T>,
     ) -> Result<Option<(Version, T)>> {
-        self.0.get(&key.0).await?.map(|bytes| open(&key.0, bytes)).transpose()
+        self.0.get(&key.0).await?.map(|bytes| decode_record(&key.0, bytes)).transpose()
     }
 
     pub async fn get<T: Message + Default>(&self, key: &RecordKey<T>) -> Result<Option<T>> {
@@ -159,14 +158,16 @@ impl Store {
         for keys in keys.chunks(MAX_KEYS_AT_ONCE) {
             let found = self.0.get_many(keys.iter().map(|key| &*key.0).collect()).await?;
             for (key, bytes) in keys.iter().zip(found) {
-                values.push(bytes.map(|bytes| open(&key.0, bytes)).transpose()?.map(|(_, value)| value));
+                values.push(
+                    bytes.map(|bytes| decode_record(&key.0, bytes)).transpose()?.map(|(_, value)| value),
+                );
             }
         }
         Ok(values)
     }
 
     pub async fn put<T: Message>(&self, key: &RecordKey<T>, value: &T, lifetime: Duration) -> Result<()> {
-        self.0.put(&key.0, seal(value), lifetime).await
+        self.0.put(&key.0, encode_record(value), lifetime).await
     }
 
     /// Writes the record if it is absent. Otherwise returns what is there.
@@ -176,8 +177,8 @@ impl Store {
         value: &T,
         lifetime: Duration,
     ) -> Result<Option<T>> {
-        let existing = self.0.create(&key.0, seal(value), lifetime).await?;
-        existing.map(|bytes| Ok(open(&key.0, bytes)?.1)).transpose()
+        let existing = self.0.create(&key.0, encode_record(value), lifetime).await?;
+        existing.map(|bytes| Ok(decode_record(&key.0, bytes)?.1)).transpose()
     }
 
     /// Makes the change if the record is still at `expected`, where `None` means absent.
@@ -189,7 +190,9 @@ impl Store {
     ) -> Result<bool> {
         match change {
             Change::Keep => Ok(true),
-            Change::Put(value, lifetime) => self.0.swap(&key.0, expected, Some(seal(&value)), lifetime).await,
+            Change::Put(value, lifetime) => {
+                self.0.swap(&key.0, expected, Some(encode_record(&value)), lifetime).await
+            }
             Change::Delete => self.0.swap(&key.0, expected, None, None).await,
         }
     }
@@ -240,29 +243,29 @@ impl Store {
         if names.is_empty() { Ok(()) } else { self.0.map_remove(&key.0, names).await }
     }
 
-    /// Adds each value behind those of its own and higher ranks, while the queue is shorter than `limit`.
+    /// Adds each value behind those of its own and higher priorities, while the queue is shorter than `limit`.
     /// A lifetime never shortens the one that the queue has.
     pub async fn queue_push<T: Message>(
         &self,
         key: &QueueKey<T>,
-        rank: Rank,
+        priority: u16,
         values: &[T],
         limit: usize,
         lifetime: Duration,
     ) -> Result<Vec<Pushed>> {
-        self.0.queue_push(&key.0, rank, encode_all(values), limit, lifetime).await
+        self.0.queue_push(&key.0, priority, encode_all(values), limit, lifetime).await
     }
 
     pub async fn queue_peek<T: Message + Default>(
         &self,
         key: &QueueKey<T>,
         count: usize,
-    ) -> Result<Vec<(Rank, T)>> {
+    ) -> Result<Vec<(u16, T)>> {
         self.0
             .queue_peek(&key.0, count)
             .await?
             .into_iter()
-            .map(|(rank, bytes)| Ok((rank, decode(&key.0, bytes)?)))
+            .map(|(priority, bytes)| Ok((priority, decode(&key.0, bytes)?)))
             .collect()
     }
 
@@ -304,11 +307,12 @@ impl Store {
     pub async fn log_add<T: Message>(
         &self,
         key: &LogKey<T>,
-        at: Timestamp,
+        at: impl Into<SystemTime>,
         value: &T,
         lifetime: Duration,
     ) -> Result<()> {
-        let oldest = Timestamp(at.0.saturating_sub(lifetime.as_millis() as u64));
+        let at = Millis::of(at);
+        let oldest = Millis(at.0.saturating_sub(lifetime.as_millis() as u64));
         self.0.log_add(&key.0, at, value.encode_to_vec().into(), oldest, lifetime).await
     }
 
@@ -316,32 +320,34 @@ impl Store {
     pub async fn log_read<T: Message + Default>(
         &self,
         key: &LogKey<T>,
-        span: RangeInclusive<Timestamp>,
+        span: RangeInclusive<impl Into<SystemTime>>,
         skip: usize,
         count: usize,
-    ) -> Result<Vec<(Timestamp, T)>> {
+    ) -> Result<Vec<(SystemTime, T)>> {
+        let (first, last) = span.into_inner();
         self.0
-            .log_read(&key.0, span, skip, count)
+            .log_read(&key.0, Millis::of(first)..=Millis::of(last), skip, count)
             .await?
             .into_iter()
-            .map(|(at, bytes)| Ok((at, decode(&key.0, bytes)?)))
+            .map(|(at, bytes)| Ok((at.time(), decode(&key.0, bytes)?)))
             .collect()
     }
 
     /// Sets a timer, or brings it forward. Setting one that is leased makes it fire again afterwards.
-    pub async fn schedule(&self, key: &TimerKey, name: &str, at: Timestamp) -> Result<()> {
-        self.0.schedule(key.0, name, at).await
+    pub async fn schedule(&self, key: &TimerKey, name: &str, at: impl Into<SystemTime>) -> Result<()> {
+        self.0.schedule(key.0, name, Millis::of(at)).await
     }
 
     /// Takes timers that are due and not leased, earliest first. One that is not released in time is due again.
     pub async fn lease(
         &self,
         key: &TimerKey,
-        now: Timestamp,
+        now: impl Into<SystemTime>,
         term: Duration,
         limit: usize,
     ) -> Result<Vec<Lease>> {
-        let until = now + term;
+        let now = Millis::of(now);
+        let until = Millis(now.0.saturating_add(term.as_millis() as u64));
         Ok(self
             .0
             .lease(key.0, now, until, limit)
@@ -366,8 +372,8 @@ impl Store {
     }
 
     /// Ends the lease, unless another has replaced it, and sets the timer for `next`.
-    pub async fn release(&self, key: &TimerKey, lease: &Lease, next: Option<Timestamp>) -> Result<()> {
-        self.0.release(key.0, lease, next).await
+    pub async fn release(&self, key: &TimerKey, lease: &Lease, next: Option<SystemTime>) -> Result<()> {
+        self.0.release(key.0, lease, next.map(Millis::of)).await
     }
 }
 
@@ -383,20 +389,25 @@ impl Contention {
         if self.attempts == MAX_UPDATE_ATTEMPTS {
             return Err(StoreError::Contention(key.0.clone()));
         }
-        tokio::time::sleep(Duration::from_millis(nonce() % (2 * self.attempts))).await;
+        tokio::time::sleep(Duration::from_millis(random() % (2 * self.attempts))).await;
         Ok(())
     }
 }
 
+fn random() -> u64 {
+    let (high, low) = uuid::Uuid::new_v4().as_u64_pair();
+    high ^ low
+}
+
 /// A record is its version in eight bytes, then its value.
-fn seal(value: &impl Message) -> Bytes {
+fn encode_record(value: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(8 + value.encoded_len());
-    bytes.put_u64(nonce());
+    bytes.put_u64(random());
     value.encode_raw(&mut bytes);
     bytes.into()
 }
 
-fn open<T: Message + Default>(key: &str, mut bytes: Bytes) -> Result<(Version, T)> {
+fn decode_record<T: Message + Default>(key: &str, mut bytes: Bytes) -> Result<(Version, T)> {
     let version = bytes.try_get_u64().map_err(|_| StoreError::Corrupt(key.into()))?;
     Ok((Version(version), decode(key, bytes)?))
 }

@@ -8,17 +8,16 @@ use std::{
 
 use bytes::Bytes;
 use futures::future::try_join_all;
-use mcdata_proto::{Rank, Timestamp};
 use redis::{Cmd, FromRedisValue, Script, ScriptInvocation, cmd};
 
 use super::{
-    Backend, Lease, Pushed, RedisConfig, Result, StoreError, Version,
+    Backend, Lease, Millis, Pushed, RedisConfig, Result, StoreError, Version,
     redis_gather::{Gathering, Scored, peek},
     redis_link::Link,
 };
 
-/// A queue's score is its inverted rank times this, plus a count. Both fit a double's 53 bits.
-const RANK_SPAN: u64 = 1 << 36;
+/// A queue's score is its inverted priority times this, plus a count. Both fit a double's 53 bits.
+const PRIORITY_SPAN: u64 = 1 << 36;
 
 macro_rules! scripts {
     ($($name:ident $file:literal,)*) => {
@@ -85,12 +84,12 @@ impl Backend for Redis {
         self.query(&cmd("PING")).await
     }
 
-    async fn reign(&self) -> Result<Option<u64>> {
-        Ok(if self.replicas == 0 { None } else { Some(self.link.reign().await?) })
+    async fn epoch(&self) -> Result<Option<u64>> {
+        Ok(if self.replicas == 0 { None } else { Some(self.link.epoch().await?) })
     }
 
-    async fn await_replicas(&self, reign: u64) -> Result<()> {
-        Ok(self.link.await_replicas(reign, &self.key("barrier"), self.replicas).await?)
+    async fn await_replicas(&self, epoch: u64) -> Result<()> {
+        Ok(self.link.await_replicas(epoch, &self.key("barrier"), self.replicas).await?)
     }
 
     async fn get(&self, key: &str) -> Result<Option<Bytes>> {
@@ -159,14 +158,19 @@ impl Backend for Redis {
     async fn queue_push(
         &self,
         key: &str,
-        rank: Rank,
+        priority: u16,
         values: Vec<Bytes>,
         limit: usize,
         lifetime: Duration,
     ) -> Result<Vec<Pushed>> {
-        let floor = u64::from(!rank.0) * RANK_SPAN;
+        let floor = u64::from(!priority) * PRIORITY_SPAN;
         let mut script = QUEUE_PUSH.key(self.key(key));
-        script.arg(floor).arg(floor + RANK_SPAN - 1).arg(limit).arg(millis(lifetime)).arg(slices(&values));
+        script
+            .arg(floor)
+            .arg(floor + PRIORITY_SPAN - 1)
+            .arg(limit)
+            .arg(millis(lifetime))
+            .arg(slices(&values));
         let outcome = |word: String| match word.as_str() {
             "first" => Pushed::First,
             "behind" => Pushed::Behind,
@@ -176,14 +180,14 @@ impl Backend for Redis {
         Ok(self.invoke::<Vec<String>>(&script).await?.into_iter().map(outcome).collect())
     }
 
-    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(Rank, Bytes)>> {
+    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(u16, Bytes)>> {
         let entries: Scored = match &self.gathering {
             Some(gathering) if count == 1 => gathering.fronts.ask(self.key(key)).await?,
             _ => self.query(&peek(&self.key(key), count)).await?,
         };
         Ok(entries
             .into_iter()
-            .map(|(value, score)| (Rank(!((score as u64 / RANK_SPAN) as u16)), value))
+            .map(|(value, score)| (!((score as u64 / PRIORITY_SPAN) as u16), value))
             .collect())
     }
 
@@ -219,9 +223,9 @@ impl Backend for Redis {
     async fn log_add(
         &self,
         key: &str,
-        at: Timestamp,
+        at: Millis,
         value: Bytes,
-        oldest: Timestamp,
+        oldest: Millis,
         lifetime: Duration,
     ) -> Result<()> {
         self.invoke(LOG_ADD.key(self.key(key)).arg(at.0).arg(&value[..]).arg(oldest.0).arg(millis(lifetime)))
@@ -231,10 +235,10 @@ impl Backend for Redis {
     async fn log_read(
         &self,
         key: &str,
-        span: RangeInclusive<Timestamp>,
+        span: RangeInclusive<Millis>,
         skip: usize,
         count: usize,
-    ) -> Result<Vec<(Timestamp, Bytes)>> {
+    ) -> Result<Vec<(Millis, Bytes)>> {
         let mut range = cmd("ZRANGE");
         range
             .arg(self.key(key))
@@ -248,7 +252,7 @@ impl Backend for Redis {
             .query::<Vec<(Bytes, f64)>>(&range)
             .await?
             .into_iter()
-            .map(|(value, at)| (Timestamp(at as u64), value))
+            .map(|(value, at)| (Millis(at as u64), value))
             .collect())
     }
 
@@ -262,15 +266,15 @@ impl Backend for Redis {
         self.invoke(TIMER_NAMES.key(&self.timer_keys(key)).arg(limit)).await
     }
 
-    async fn schedule(&self, key: &str, name: &str, at: Timestamp) -> Result<()> {
+    async fn schedule(&self, key: &str, name: &str, at: Millis) -> Result<()> {
         self.query(cmd("ZADD").arg(&self.timer_keys(key)[0]).arg("LT").arg(at.0).arg(name)).await
     }
 
-    async fn lease(&self, key: &str, now: Timestamp, until: Timestamp, limit: usize) -> Result<Vec<String>> {
+    async fn lease(&self, key: &str, now: Millis, until: Millis, limit: usize) -> Result<Vec<String>> {
         self.invoke(LEASE.key(&self.timer_keys(key)).arg(now.0).arg(until.0).arg(limit)).await
     }
 
-    async fn release(&self, key: &str, lease: &Lease, next: Option<Timestamp>) -> Result<()> {
+    async fn release(&self, key: &str, lease: &Lease, next: Option<Millis>) -> Result<()> {
         let next = next.map(|at| at.0);
         self.invoke(RELEASE.key(&self.timer_keys(key)).arg(&lease.name).arg(lease.until.0).arg(next)).await
     }

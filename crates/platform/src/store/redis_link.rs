@@ -53,14 +53,14 @@ pub enum Topology {
     Cluster,
 }
 
-/// One server, for as long as the Sentinels name it.
-pub(super) struct Reign {
+/// The connections to one server, for as long as the Sentinels name it as the primary.
+pub(super) struct Epoch {
     number: u64,
     commands: ConnectionManager,
     barrier: Barrier,
 }
 
-impl Reign {
+impl Epoch {
     fn begin(number: u64, client: Client) -> RedisResult<Arc<Self>> {
         Ok(Arc::new(Self {
             number,
@@ -71,7 +71,7 @@ impl Reign {
 }
 
 /// `None` until the Sentinels have first been asked.
-type Primary = Option<RedisResult<Arc<Reign>>>;
+type Primary = Option<RedisResult<Arc<Epoch>>>;
 
 pub(super) enum Link {
     Standalone(ConnectionManager),
@@ -149,16 +149,16 @@ impl Link {
     }
 
     /// Changes whenever the Sentinels name another primary.
-    pub(super) async fn reign(&self) -> RedisResult<u64> {
+    pub(super) async fn epoch(&self) -> RedisResult<u64> {
         let Self::Sentinel(primary) = self else { return Err(needs_sentinel()) };
         Ok(current(primary).await?.number)
     }
 
-    /// Succeeds once replicas have everything that was written since `reign` was read.
-    pub(super) async fn await_replicas(&self, reign: u64, key: &str, replicas: u8) -> RedisResult<()> {
+    /// Succeeds once replicas have everything that was written since `epoch` was read.
+    pub(super) async fn await_replicas(&self, epoch: u64, key: &str, replicas: u8) -> RedisResult<()> {
         let Self::Sentinel(primary) = self else { return Err(needs_sentinel()) };
         let current = current(primary).await?;
-        if current.number != reign {
+        if current.number != epoch {
             return Err((ErrorKind::Io, "the primary changed during a write").into());
         }
         current.barrier.pass(key, replicas).await
@@ -256,7 +256,7 @@ fn sentinels(
 
 /// While no Sentinel answers, the primary that was named last stays in use.
 async fn follow_primary(mut sentinels: SentinelClient, primary: watch::Sender<Primary>) {
-    let (mut in_use, mut reigns) = (None, 0);
+    let (mut in_use, mut epochs) = (None, 0);
     while !primary.is_closed() {
         let named = timeout(SENTINEL_TIMEOUT, sentinels.async_get_client()).await;
         match named.unwrap_or_else(|_| Err(no_primary())) {
@@ -264,8 +264,8 @@ async fn follow_primary(mut sentinels: SentinelClient, primary: watch::Sender<Pr
                 let address = client.get_connection_info().addr().clone();
                 tracing::info!(%address, "Sentinel has named the Redis primary");
                 in_use = Some(address);
-                reigns += 1;
-                primary.send_replace(Some(Reign::begin(reigns, client)));
+                epochs += 1;
+                primary.send_replace(Some(Epoch::begin(epochs, client)));
             }
             Err(error) if in_use.is_none() => drop(primary.send_replace(Some(Err(error)))),
             _ => {}
@@ -274,7 +274,7 @@ async fn follow_primary(mut sentinels: SentinelClient, primary: watch::Sender<Pr
     }
 }
 
-async fn current(primary: &watch::Receiver<Primary>) -> RedisResult<Arc<Reign>> {
+async fn current(primary: &watch::Receiver<Primary>) -> RedisResult<Arc<Epoch>> {
     let mut primary = primary.clone();
     let _ = timeout(RESPONSE_TIMEOUT, primary.wait_for(Option::is_some)).await;
     primary.borrow().clone().unwrap_or_else(|| Err(no_primary()))

@@ -1,9 +1,9 @@
 use std::{
     io::{self, IsTerminal},
     sync::atomic::{AtomicU64, Ordering},
+    time::SystemTime,
 };
 
-use mcdata_proto::Timestamp;
 use tracing_subscriber::{EnvFilter, filter::ParseError};
 
 /// At their more talkative levels these would print the bytes that pass through them.
@@ -31,6 +31,6 @@ pub fn init_logs(filter: &str, format: LogFormat) -> Result<(), ParseError> {
 /// True once a second. An outage fails every request alike, and must not flood the log as well.
 pub fn may_log_outage() -> bool {
     static LAST_SECOND: AtomicU64 = AtomicU64::new(0);
-    let now = Timestamp::now().seconds();
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     LAST_SECOND.swap(now, Ordering::Relaxed) != now
 }

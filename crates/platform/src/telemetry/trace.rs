@@ -1,4 +1,4 @@
-//! OpenTelemetry spans. A batched call carries many letters, so the W3C `traceparent` travels with each
+//! OpenTelemetry spans. A batched call carries many items, so the W3C `traceparent` travels with each
 //! item and each Kafka record, not in the call's metadata.
 
 use std::{collections::HashMap, sync::OnceLock};

@@ -6,9 +6,10 @@ mod watch;
 
 use std::{sync::Arc, time::Duration};
 
+use mcdata_contracts::{Policy, keys};
 use mcdata_platform::{
-    Outage, Platform, keys,
-    rpc::{Address, Answers, Policy},
+    Outage, Platform,
+    rpc::{Address, Answers},
     store::{Change, Store, StoreError},
     telemetry::{Counters, Span},
     timers::Timers,
@@ -49,7 +50,7 @@ impl Controller {
     pub(crate) async fn run(self: Arc<Self>) {
         let repeat = |alias: String| {
             let controller = self.clone();
-            async move { Ok::<_, Outage>(controller.journal(&alias).await.map(|()| None)?) }
+            async move { Ok::<_, Outage>(controller.journal(&alias).await.map(|()| None::<Timestamp>)?) }
         };
         self.change_timers.run(&self.stop, repeat).await;
     }

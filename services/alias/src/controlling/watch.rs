@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
+use mcdata_contracts::keys;
 use mcdata_platform::{
-    keys,
     rpc::Answers,
     store::{Store, StoreError},
 };

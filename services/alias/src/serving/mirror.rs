@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
+use mcdata_contracts::keys;
 use mcdata_platform::{
-    Outage, keys,
+    Outage,
     store::{Change, StoreError},
 };
 use mcdata_proto::internal::{Holders, WatchRequest, WatchResponse};

@@ -5,11 +5,11 @@ mod mirror;
 mod remote;
 
 use futures::future::try_join_all;
+use mcdata_contracts::{IngressPool, Policy, keys};
 use mcdata_platform::{
     Outage, Platform, Turnstile,
     health::Health,
-    keys,
-    rpc::{Channel, IngressPool, Policy},
+    rpc::Channel,
     store::{Change, Store, StoreError},
     telemetry::{Counter, Span},
 };

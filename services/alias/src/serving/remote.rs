@@ -2,7 +2,8 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use mcdata_platform::{Outage, keys};
+use mcdata_contracts::keys;
+use mcdata_platform::Outage;
 use mcdata_proto::{
     PEER_LOG_ON, Timestamp,
     internal::{DescribeRequest, HoldResponse, Holder, Holders, PublishRequest, publish_request::Subject},

@@ -9,9 +9,9 @@ mod remote;
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::future::try_join_all;
+use mcdata_contracts::keys::{self, client_name};
 use mcdata_platform::{
     Outage,
-    keys::{self, client_name},
     store::{Change, Contention},
 };
 use mcdata_proto::{

@@ -8,7 +8,8 @@ mod state;
 
 use std::{collections::HashSet, time::Duration};
 
-use mcdata_platform::{Outage, keys, persist, store::Change};
+use mcdata_contracts::{Post, keys};
+use mcdata_platform::{Outage, retry, store::Change};
 use mcdata_proto::{
     PEER, Timestamp,
     internal::{Envelope, Letter, ListAffiliatedRequest, NoticeKind, Recipient},
@@ -32,7 +33,7 @@ impl Fanout {
             let lifetime = state::notices(&current).next().is_none().then_some(CALM_STATE_LIFETIME);
             (Change::Put(current, lifetime), is_news)
         };
-        Box::pin(persist("update a group's state", || self.store.update(&key, apply))).await
+        Box::pin(retry("update a group's state", || self.store.update(&key, apply))).await
     }
 
     /// What a letter calls for besides its own delivery. Doing it twice does no harm.
@@ -41,18 +42,17 @@ impl Fanout {
         let kind = letter.notice().map(|notice| notice.kind());
         // Those in a session have heard from it, and those who affiliate later are invited to it.
         if is_news && kind != Some(NoticeKind::Session) {
-            Box::pin(persist("tell a group its state", || self.tell_the_rest(letter, recipients, trace)))
-                .await;
+            Box::pin(retry("tell a group its state", || self.tell_the_rest(letter, recipients, trace))).await;
         }
         if kind == Some(NoticeKind::Request) && !letter.for_peer {
-            Box::pin(persist("confirm a request", || self.confirm(letter, trace))).await;
+            Box::pin(retry("confirm a request", || self.confirm(letter, trace))).await;
         }
     }
 
     /// A request that is for a peer to judge is confirmed only once the peer has taken it.
     pub(crate) async fn confirm_for_peer(&self, letter: &Letter) {
         if letter.for_peer && letter.notice().is_some_and(|notice| notice.kind() == NoticeKind::Request) {
-            Box::pin(persist("confirm a request", || self.confirm(letter, &letter.traceparent))).await;
+            Box::pin(retry("confirm a request", || self.confirm(letter, &letter.traceparent))).await;
         }
     }
 

@@ -8,7 +8,8 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use mcdata_platform::{keys, rpc::Peer, telemetry::Span};
+use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_platform::{rpc::Peer, telemetry::Span};
 use mcdata_proto::{
     CLIENT_ID_KEY, Timestamp,
     api::{Denial, Refusal, operator_service_server},
@@ -65,7 +66,7 @@ pub(super) async fn guard(State(ingress): State<Arc<Ingress>>, mut request: Requ
     let span = Arc::new(Span::start("ingress.request", ""));
     span.set("rpc.method", method);
     let admitted = ingress.identify(request.headers(), is_operator, span.clone()).await.and_then(|visitor| {
-        request.extensions().get::<Peer>().into_iter().for_each(Peer::vouch);
+        request.extensions().get::<Peer>().into_iter().for_each(Peer::mark_authenticated);
         Ok((if is_operator { None } else { ingress.pass_for_call(method, &visitor)? }, visitor))
     });
     let response = match admitted {
@@ -152,7 +153,7 @@ impl Ingress {
 
     /// Logs the client on if it is not. It is offered no messages until it opens a receive stream.
     pub(super) async fn caller(&self, visitor: &Visitor) -> Result<(Caller, Binding), Denial> {
-        let bindings = self.store.read(&keys::ingress::bindings(visitor.user())).await?;
+        let bindings = self.store.read(&keys::ingress::bindings(visitor.user())).await.or_unavailable()?;
         let Some(known) = bindings.of_client(&visitor.client, Timestamp::now()) else {
             return self.log_on_by_api(visitor, ApiContact::default(), Capabilities::default()).await;
         };

@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::future::{join_all, try_join_all};
-use mcdata_platform::keys::{self, split_client_name};
+use mcdata_contracts::{
+    OrUnavailable,
+    keys::{self, split_client_name},
+};
 use mcdata_proto::{
     Names, Timestamp,
     api::{operator_service_server::OperatorService, *},
@@ -57,7 +60,8 @@ impl Service {
     }
 
     async fn media_processes(&self) -> Result<Vec<MediaClient>, Denial> {
-        let (beats, now) = (self.0.store.map_all(&keys::media::processes()).await?, Timestamp::now());
+        let (beats, now) =
+            (self.0.store.map_all(&keys::media::processes()).await.or_unavailable()?, Timestamp::now());
         Ok(beats
             .iter()
             .filter(|(_, beat)| Timestamp(beat.at) + HEARTBEAT_AGE > now)
@@ -71,12 +75,7 @@ impl OperatorService for Service {
     async fn list_clients(&self, request: Request<ListClientsRequest>) -> Reply<ListClientsResponse> {
         let (_, request) = Visitor::of(request)?;
         let users = match request.user.as_str() {
-            "" => self
-                .0
-                .store
-                .timer_names(&keys::ingress::USER_TIMERS, MAX_LISTED)
-                .await
-                .map_err(Denial::from)?,
+            "" => self.0.store.timer_names(&keys::ingress::USER_TIMERS, MAX_LISTED).await.or_unavailable()?,
             user => vec![self.identity("user", user)?],
         };
         let (users, next_page_token) = page(users, String::as_str, request.page_size, &request.page_token);
@@ -112,14 +111,14 @@ impl OperatorService for Service {
         request: Request<ListAliasHoldersRequest>,
     ) -> Reply<ListAliasHoldersResponse> {
         let (_, request) = Visitor::of(request)?;
-        let names = self.0.store.map_all(&keys::alias::controlled_names()).await.map_err(Denial::from)?;
+        let names = self.0.store.map_all(&keys::alias::controlled_names()).await.or_unavailable()?;
         let (names, next_page_token) = page(names, |(name, ())| name, request.page_size, &request.page_token);
         let records = self
             .0
             .store
             .get_many(names.iter().map(|(name, ())| keys::alias::holders(name)).collect())
             .await
-            .map_err(Denial::from)?;
+            .or_unavailable()?;
         let aliases =
             records.into_iter().flatten().filter(|record| !record.holders.is_empty()).map(|record| {
                 AliasHolders {
@@ -158,16 +157,13 @@ impl OperatorService for Service {
 
     async fn list_mailboxes(&self, request: Request<ListMailboxesRequest>) -> Reply<ListMailboxesResponse> {
         let (_, request) = Visitor::of(request)?;
-        let names = self
-            .0
-            .store
-            .timer_names(&keys::fanout::MAILBOX_TIMERS, MAX_LISTED)
-            .await
-            .map_err(Denial::from)?;
+        let names =
+            self.0.store.timer_names(&keys::fanout::MAILBOX_TIMERS, MAX_LISTED).await.or_unavailable()?;
         let (names, next_page_token) = page(names, String::as_str, request.page_size, &request.page_token);
         let measure = |name: String| async move {
             let (user, client) = split_client_name(&name);
-            let waiting = self.0.store.queue_length(&keys::fanout::mailbox(user, client)).await?;
+            let waiting =
+                self.0.store.queue_length(&keys::fanout::mailbox(user, client)).await.or_unavailable()?;
             Ok::<_, Denial>(Mailbox { user: user.into(), client_id: client.into(), waiting: waiting as u32 })
         };
         let mut mailboxes = try_join_all(names.into_iter().map(measure)).await?;
@@ -195,7 +191,7 @@ impl OperatorService for Service {
             .store
             .get_many(ids.iter().map(|id| keys::fanout::group_state(id)).collect())
             .await
-            .map_err(Denial::from)?;
+            .or_unavailable()?;
         Ok(Response::new(ListEmergenciesResponse {
             groups: ids.into_iter().zip(states).filter_map(|(id, state)| emergency(id, state?)).collect(),
         }))
@@ -204,7 +200,7 @@ impl OperatorService for Service {
     async fn force_log_off(&self, request: Request<ForceLogOffRequest>) -> Reply<ForceLogOffResponse> {
         let (visitor, request) = Visitor::of(request)?;
         let user = self.identity("user", &request.user)?;
-        let bindings = self.0.store.read(&keys::ingress::bindings(&user)).await.map_err(Denial::from)?;
+        let bindings = self.0.store.read(&keys::ingress::bindings(&user)).await.or_unavailable()?;
         let mut clients = 0;
         for chosen in bindings
             .clients

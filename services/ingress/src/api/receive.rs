@@ -2,7 +2,8 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use mcdata_platform::{keys, rpc::Peer};
+use mcdata_contracts::keys;
+use mcdata_platform::rpc::Peer;
 use mcdata_proto::{
     Timestamp,
     api::{

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream};
-use mcdata_platform::{Outage, rpc::Answers};
+use mcdata_platform::rpc::Answers;
 use mcdata_proto::{
     Names,
     api::{mcdata_service_server::McdataService, *},
@@ -205,5 +205,5 @@ impl McdataService for Service {
 
 /// Keeps the internal addresses in another service's status from the caller.
 pub(super) fn unavailable(status: Status) -> Denial {
-    Outage::from(status).into()
+    mcdata_contracts::unavailable(status)
 }

@@ -1,7 +1,8 @@
 //! What the API says of a user's clients, and the calls that change their groups and aliases.
 
 use futures::{future::try_join_all, try_join};
-use mcdata_platform::{Outage, keys};
+use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_platform::Outage;
 use mcdata_proto::{
     Names, Timestamp,
     api::{self, ActivateAliasesRequest, ActivateAliasesResponse, ClientStatus, Denial},
@@ -39,7 +40,7 @@ impl Ingress {
     }
 
     pub(super) async fn clients_of(&self, user: &str) -> Result<Vec<ClientStatus>, Denial> {
-        let bindings = self.store.read(&keys::ingress::bindings(user)).await?;
+        let bindings = self.store.read(&keys::ingress::bindings(user)).await.or_unavailable()?;
         self.statuses_of(user, bindings.live(Timestamp::now()).cloned().collect()).await
     }
 
@@ -48,10 +49,13 @@ impl Ingress {
         user: &str,
         bindings: Vec<Binding>,
     ) -> Result<Vec<ClientStatus>, Denial> {
-        let (groups, aliases) = try_join!(self.affiliations_of(user), self.aliases_of(user))?;
+        let (groups, aliases) =
+            try_join!(self.affiliations_of(user), self.aliases_of(user)).or_unavailable()?;
         let mailboxes: Vec<_> =
             bindings.iter().map(|binding| keys::fanout::mailbox(user, &binding.client)).collect();
-        let waiting = try_join_all(mailboxes.iter().map(|mailbox| self.store.queue_length(mailbox))).await?;
+        let waiting = try_join_all(mailboxes.iter().map(|mailbox| self.store.queue_length(mailbox)))
+            .await
+            .or_unavailable()?;
         let status = |(binding, waiting): (&Binding, usize)| ClientStatus {
             user: user.into(),
             client_id: binding.client.clone(),
@@ -78,8 +82,8 @@ impl Ingress {
             publication: String::new(),
             traceparent: visitor.trace().into(),
         };
-        self.fanout.clone().affiliate(request).await.map_err(Outage::from)?;
-        Ok(entries_of(&self.affiliations_of(visitor.user()).await?, &binding).entries)
+        self.fanout.clone().affiliate(request).await.or_unavailable()?;
+        Ok(entries_of(&self.affiliations_of(visitor.user()).await.or_unavailable()?, &binding).entries)
     }
 
     pub(super) async fn activate_by_api(
@@ -96,8 +100,8 @@ impl Ingress {
             publication: String::new(),
             traceparent: visitor.trace().into(),
         };
-        self.alias.clone().activate(request).await.map_err(Outage::from)?;
-        let held = entries_of(&self.aliases_of(visitor.user()).await?, &binding);
+        self.alias.clone().activate(request).await.or_unavailable()?;
+        let held = entries_of(&self.aliases_of(visitor.user()).await.or_unavailable()?, &binding);
         Ok(ActivateAliasesResponse { aliases: held.entries, take_over_possible: held.take_over_possible })
     }
 }

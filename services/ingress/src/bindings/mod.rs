@@ -8,8 +8,9 @@ mod rules;
 use std::{sync::Arc, time::Duration};
 
 use futures::join;
+use mcdata_contracts::{OrUnavailable, keys};
 use mcdata_platform::{
-    Outage, keys,
+    Outage,
     store::{Change, StoreError},
     telemetry::may_log_outage,
 };
@@ -46,7 +47,7 @@ impl Ingress {
 
     pub(crate) async fn verify(&self, request: AuthoriseRequest) -> Result<Authorisation, Denial> {
         let is_operator = request.operator;
-        match self.policy.client().authorise(request).await.map_err(Outage::from)?.into_inner().outcome {
+        match self.policy.client().authorise(request).await.or_unavailable()?.into_inner().outcome {
             Some(authorise_response::Outcome::Authorisation(authorisation)) => {
                 if !is_operator {
                     self.admission.set_urgent_right(&authorisation.user, authorisation.may_be_urgent);
@@ -69,12 +70,15 @@ impl Ingress {
         let mut offer =
             Binding { ingress: self.address.clone(), token_expires_at: authorisation.expires_at, ..offer };
         extend(&mut offer, lifetime, now);
-        self.user_timers.set(user, Timestamp(offer.expires_at).min(now + FOLLOW_UP_DELAY)).await?;
+        self.user_timers
+            .set(user, Timestamp(offer.expires_at).min(now + FOLLOW_UP_DELAY))
+            .await
+            .or_unavailable()?;
         let bind = |bindings: &mut Bindings| {
             Some((rules::bind(bindings, offer.clone(), authorisation.max_clients)?, bindings.clients.len()))
         };
         let (binding, client_count) =
-            self.change_bindings(user, bind).await?.ok_or(Refusal::TooManyClients)?;
+            self.change_bindings(user, bind).await.or_unavailable()?.ok_or(Refusal::TooManyClients)?;
         let caller =
             Caller { user: user.clone(), client: binding.client.clone(), attachment: binding.attachment };
         let has_moved = binding.log_on != offer.log_on && binding.attachment == offer.attachment;
@@ -88,12 +92,13 @@ impl Ingress {
         chosen: impl Fn(&Binding) -> bool,
         trace: &str,
     ) -> Result<Option<Binding>, Denial> {
-        self.user_timers.set(user, Timestamp::now() + FOLLOW_UP_DELAY).await?;
+        self.user_timers.set(user, Timestamp::now() + FOLLOW_UP_DELAY).await.or_unavailable()?;
         let ended = self
             .change_bindings(user, |bindings| {
                 bindings.clients.extract_if(.., |binding| chosen(binding)).next()
             })
-            .await?;
+            .await
+            .or_unavailable()?;
         self.tell_services_briefly(user, trace).await;
         Ok(ended)
     }
@@ -109,8 +114,9 @@ impl Ingress {
             edit(binding);
             Some(binding.clone())
         };
-        let binding = self.change_bindings(&caller.user, apply).await?.ok_or(Refusal::NotLoggedOn)?;
-        self.user_timers.set(&caller.user, Timestamp(binding.expires_at)).await?;
+        let binding =
+            self.change_bindings(&caller.user, apply).await.or_unavailable()?.ok_or(Refusal::NotLoggedOn)?;
+        self.user_timers.set(&caller.user, Timestamp(binding.expires_at)).await.or_unavailable()?;
         Ok(binding)
     }
 

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use mcdata_contracts::OrUnavailable;
 use mcdata_proto::{
     Timestamp,
     api::{Denial, Refusal},
@@ -195,7 +196,7 @@ impl Ingress {
         let logged_on = self.log_on(&authorisation, offer, lifetime(asked)).await?;
         exchange.flow.vouch();
         exchange.flow.carries_user(authorisation.may_be_urgent);
-        self.remember(&origin, &logged_on.caller, &logged_on.binding).await?;
+        self.remember(&origin, &logged_on.caller, &logged_on.binding).await.or_unavailable()?;
         self.tell_services_briefly(&authorisation.user, exchange.trace()).await;
         if logged_on.has_moved {
             self.notify(&authorisation.user, Occasion::Moved { log_on: logged_on.binding.log_on });

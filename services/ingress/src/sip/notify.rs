@@ -2,7 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use mcdata_platform::{Outage, Turn, keys, persist};
+use mcdata_contracts::keys;
+use mcdata_platform::{Outage, Turn, retry};
 use mcdata_proto::{
     Timestamp,
     internal::{
@@ -83,7 +84,7 @@ impl Ingress {
         let (ingress, user, turn) = (self.clone(), user.to_owned(), self.sip.notifying.enter(user.into()));
         tokio::spawn(timeout(PATIENCE, async move {
             turn.wait().await;
-            persist("notify a subscriber", || ingress.notify_now(&user, &occasion)).await;
+            retry("notify a subscriber", || ingress.notify_now(&user, &occasion)).await;
         }));
     }
 

@@ -1,7 +1,8 @@
 //! Whose a request is. It is a user's when both its flow and its From match a binding, or when the SIP core
 //! asserts a public identity that is bound through the core.
 
-use mcdata_platform::{keys, store::StoreError};
+use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_platform::store::StoreError;
 use mcdata_proto::{
     Timestamp,
     api::{Denial, Refusal},
@@ -109,10 +110,11 @@ impl Ingress {
 
     /// Who is logged on at this origin now, by the store.
     pub(super) async fn find_caller(&self, origin: &Origin) -> Result<Option<(Caller, Binding)>, Denial> {
-        let Some(caller) = self.store.get(&keys::ingress::origin(&origin.name())).await? else {
+        let Some(caller) = self.store.get(&keys::ingress::origin(&origin.name())).await.or_unavailable()?
+        else {
             return Ok(None);
         };
-        let bindings = self.store.read(&keys::ingress::bindings(&caller.user)).await?;
+        let bindings = self.store.read(&keys::ingress::bindings(&caller.user)).await.or_unavailable()?;
         let Some(mut binding) = bindings.of_caller(&caller, Timestamp::now()).cloned() else {
             return Ok(None);
         };

@@ -1,5 +1,6 @@
 //! PUBLISH of a client's affiliations or aliases (TS 24.282 8.3.2.3, 22.2.2.2.3, RFC 3903).
 
+use mcdata_contracts::OrUnavailable;
 use mcdata_platform::Outage;
 use mcdata_proto::{
     api::{Denial, Refusal},
@@ -89,7 +90,7 @@ impl Ingress {
         };
         if let Some(wanted) = wanted {
             exchange.until_answered.push(Box::new(self.pause_notifications(&caller.user)));
-            self.replace_entries(kind, &caller, wanted, exchange.trace()).await?;
+            self.replace_entries(kind, &caller, wanted, exchange.trace()).await.or_unavailable()?;
         }
         let tag = random_token();
         let stored = if expires == 0 { "" } else { &tag };

@@ -3,8 +3,9 @@
 
 use std::sync::Arc;
 
+use mcdata_contracts::{OrUnavailable, keys};
 use mcdata_platform::{
-    Outage, keys,
+    Outage,
     store::{Change, StoreError},
 };
 use mcdata_proto::{
@@ -56,12 +57,13 @@ impl Ingress {
         };
         if !self
             .change_subscriptions(&caller.user, |active| subscribe(active, &wanted, request.to.tag.is_some()))
-            .await?
+            .await
+            .or_unavailable()?
         {
             return Ok(Reply::new(Status::DOES_NOT_EXIST));
         }
         if expires > 0 && wanted.expires_at < binding.token_expires_at {
-            self.user_timers.set(&caller.user, Timestamp(wanted.expires_at)).await?;
+            self.user_timers.set(&caller.user, Timestamp(wanted.expires_at)).await.or_unavailable()?;
         }
         self.notify(&caller.user, Occasion::Subscribed { local_tag: exchange.tag.clone() });
         Ok(Reply::new(Status::OK)

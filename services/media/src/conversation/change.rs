@@ -1,6 +1,6 @@
 //! Upgrading a session to emergency or imminent peril, and cancelling that (TS 24.282 9.2.4.4.5, 9.2.4.4.6).
 
-use mcdata_platform::{Outage, keys};
+use mcdata_contracts::{OrUnavailable, Post, keys};
 use mcdata_proto::{
     Proposal, Timestamp,
     api::{Denial, Refusal},
@@ -62,7 +62,9 @@ impl Conversation {
         let granted = notice.indicators();
 
         let of_group = match self.group() {
-            Some(group) => urgency_of(&self.media.store.read(&keys::fanout::group_state(group)).await?),
+            Some(group) => {
+                urgency_of(&self.media.store.read(&keys::fanout::group_state(group)).await.or_unavailable()?)
+            }
             None => Urgency::Unspecified,
         };
         if granted.imminent_peril() && own.max(of_group) == Urgency::Emergency {
@@ -123,21 +125,19 @@ impl Conversation {
     /// Changes the group's state, and tells the affiliated members who are not in the session (6.3.7.1.2).
     pub(super) async fn tell_the_group(&self, notice: Letter) -> Result<(), Denial> {
         let request = ListAffiliatedRequest { group: notice.group.clone() };
-        let mut absent = self
-            .media
-            .policy
-            .client()
-            .list_affiliated(request)
-            .await
-            .map_err(Outage::from)?
-            .into_inner()
-            .members;
+        let mut absent =
+            self.media.policy.client().list_affiliated(request).await.or_unavailable()?.into_inner().members;
         for member in &mut absent {
             let members = self.members.lock();
             member.clients.retain(|client| !members.contains_key(&(member.user.clone(), client.clone())));
         }
         absent.retain(|member| !member.clients.is_empty());
-        Ok(self.media.bus.post(&Envelope::new(notice, absent), self.session.span.traceparent()).await?)
+        Ok(self
+            .media
+            .bus
+            .post(&Envelope::new(notice, absent), self.session.span.traceparent())
+            .await
+            .or_unavailable()?)
     }
 
     /// Ends the session's emergency or imminent peril if the group's has since been cancelled outside it.

@@ -11,7 +11,8 @@ use std::{
     time::Duration,
 };
 
-use mcdata_platform::{keys, store::Version};
+use mcdata_contracts::keys;
+use mcdata_platform::store::Version;
 use mcdata_proto::internal::{Action, Caller, Hangup, Letter, MediaEnd, Rejection, Submission, signal::Kind};
 use member::{Member, Seat};
 use parking_lot::Mutex;

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use mcdata_platform::Outage;
+use mcdata_contracts::OrUnavailable;
 use mcdata_proto::{
     Proposal, Timestamp,
     api::{Denial, Refusal},
@@ -110,6 +110,6 @@ impl Conversation {
     }
 
     async fn record(&self, event: event::Kind) -> Result<(), Denial> {
-        self.media.disposition.record(event, self.session.span.traceparent()).await.map_err(Outage::from)?
+        self.media.disposition.record(event, self.session.span.traceparent()).await.or_unavailable()?
     }
 }

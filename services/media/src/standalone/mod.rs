@@ -10,6 +10,7 @@ mod receiver;
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use mcdata_contracts::{OrUnavailable, Post};
 use mcdata_msrp::Event;
 use mcdata_proto::{
     Proposal, Timestamp,
@@ -196,7 +197,10 @@ impl Media {
             as_sent: as_sent.and_then(|(id, body)| transfer.progress.borrow().completed_by(&id, body)),
             users: grant.recipients.iter().map(|recipient| recipient.user.clone()).collect(),
         };
-        self.bus.post(&proposal.into_envelope(grant, Timestamp::now()), session.span.traceparent()).await?;
+        self.bus
+            .post(&proposal.into_envelope(grant, Timestamp::now()), session.span.traceparent())
+            .await
+            .or_unavailable()?;
         Ok(accepted)
     }
 }

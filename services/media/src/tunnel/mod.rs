@@ -9,10 +9,8 @@ use std::{
     time::Duration,
 };
 
-use mcdata_platform::{
-    keys::{self, client_name},
-    store::Change,
-};
+use mcdata_contracts::keys::{self, client_name};
+use mcdata_platform::store::Change;
 use mcdata_proto::{
     Timestamp,
     api::Refusal,

@@ -1,4 +1,4 @@
--- One rank owns the scores from floor to ceiling. The values follow the lifetime.
+-- One priority owns the scores from floor to ceiling. The values follow the lifetime.
 local queue, floor, ceiling, limit, lifetime = KEYS[1], ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
 
 local last = redis.call('ZRANGE', queue, ceiling, floor, 'BYSCORE', 'REV', 'LIMIT', 0, 1, 'WITHSCORES')

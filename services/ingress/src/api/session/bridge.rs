@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcdata_platform::rpc::Line;
+use mcdata_contracts::SignalStream;
 use mcdata_proto::{
     Names, Proposal, Timestamp,
     api::{
@@ -34,7 +34,7 @@ const CHANGE_ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const LAST_WORD_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Bridge {
-    pub(super) line: Line,
+    pub(super) line: SignalStream,
     pub(super) client: Caller,
     pub(super) established: Established,
 }
@@ -143,7 +143,7 @@ impl Leg<'_> {
         Ok(Hangup::new(200, ""))
     }
 
-    async fn hear_media(&self, line: &mut Line) -> Hangup {
+    async fn hear_media(&self, line: &mut SignalStream) -> Hangup {
         loop {
             let answer_due = self.changes.lock().answer_due;
             let signal = tokio::select! {

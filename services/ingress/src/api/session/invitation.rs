@@ -3,7 +3,7 @@
 
 use std::collections::HashMap;
 
-use mcdata_platform::rpc::Line;
+use mcdata_contracts::SignalStream;
 use mcdata_proto::{
     Names,
     api::{self, Decline, Denial, Established, Join, Origin, ShortData, invitation, receive_response},
@@ -26,7 +26,7 @@ type Key = (String, String, String);
 
 /// Each lasts no longer than the media service rings.
 #[derive(Default)]
-pub(in crate::api) struct Invitations(Mutex<HashMap<Key, oneshot::Sender<Line>>>);
+pub(in crate::api) struct Invitations(Mutex<HashMap<Key, oneshot::Sender<SignalStream>>>);
 
 /// An INVITE has no conversation ID, so a handset's session is given one that all its members share.
 fn heading_of(invitation: &Invitation) -> ShortData {
@@ -39,7 +39,7 @@ fn heading_of(invitation: &Invitation) -> ShortData {
 
 impl Ingress {
     /// Ending the line tells the media service that the client cannot be reached.
-    pub(crate) async fn invite_by_api(&self, invitation: Invitation, mut line: Line) {
+    pub(crate) async fn invite_by_api(&self, invitation: Invitation, mut line: SignalStream) {
         let (user, client) = (invitation.user.clone(), invitation.binding.clone().unwrap_or_default().client);
         if !invitation.claims.is_empty() {
             let waiting = self.api.invitations.0.lock().remove(&(user, client, invitation.claims));
@@ -77,7 +77,7 @@ impl Ingress {
         };
         claimer.send(Kind::Invitation(invitation)).await;
         let (to_media, to_claimer) = (line.sender(), claimer.sender());
-        let pump = async |from: &mut Line, to: tokio::sync::mpsc::Sender<Kind>| {
+        let pump = async |from: &mut SignalStream, to: tokio::sync::mpsc::Sender<Kind>| {
             while let Some(signal) = from.next().await {
                 let _ = to.send(signal).await;
             }
@@ -94,7 +94,7 @@ impl Ingress {
         visitor: &Visitor,
         field: &str,
         id: String,
-    ) -> Result<(Caller, Invitation, Line), Status> {
+    ) -> Result<(Caller, Invitation, SignalStream), Status> {
         if id.is_empty() {
             return Err(Denial::invalid(field, "is required").into());
         }

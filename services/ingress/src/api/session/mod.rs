@@ -6,6 +6,7 @@ mod tunnel;
 
 use bridge::{Bridge, respond};
 pub(super) use invitation::Invitations;
+use mcdata_contracts::OrUnavailable;
 use mcdata_proto::{
     Names, Proposal, Timestamp,
     api::{
@@ -112,7 +113,7 @@ impl Ingress {
             particulars: Some(particulars),
             attachments: proposal.attachments,
         };
-        let mut line = self.media.open(call).await?;
+        let mut line = self.media.open(call).await.or_unavailable()?;
         let Some(Kind::Answer(Answer { outcome: Some(outcome) })) = line.next().await else {
             return Err(Refusal::Unavailable.because("the media server was lost"));
         };

@@ -1,6 +1,6 @@
 //! An INVITE to a client (TS 24.282 9.2.3.4.3, 9.2.4.4.3, 20.4.1).
 
-use mcdata_platform::rpc::Line;
+use mcdata_contracts::SignalStream;
 use mcdata_proto::{
     api::Denial,
     internal::{Acceptance, Binding, Caller, Invitation, Letter, Rejection, SessionKind, signal::Kind},
@@ -27,7 +27,7 @@ impl Ingress {
         Some((flow, dialog))
     }
 
-    pub(crate) async fn invite_by_sip(&self, invitation: Invitation, mut line: Line) {
+    pub(crate) async fn invite_by_sip(&self, invitation: Invitation, mut line: SignalStream) {
         let (kind, binding, about) = (
             invitation.kind(),
             invitation.binding.clone().unwrap_or_default(),

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use mcdata_platform::{rpc::Line, telemetry::Span};
+use mcdata_contracts::{OrUnavailable, SignalStream};
+use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
     Proposal,
     api::{Denial, Refusal},
@@ -26,7 +27,7 @@ struct Answered {
     client: Caller,
     kind: SessionKind,
     offer: Sdp,
-    line: Line,
+    line: SignalStream,
     outcome: Outcome,
 }
 
@@ -98,7 +99,7 @@ impl Ingress {
             particulars: Some(particulars),
             attachments: proposal.attachments,
         };
-        let mut line = self.media.open(call).await?;
+        let mut line = self.media.open(call).await.or_unavailable()?;
         match line.next().await {
             Some(Kind::Answer(internal::Answer { outcome: Some(outcome) })) => {
                 Ok(Answered { client, kind, offer, line, outcome })
@@ -114,7 +115,7 @@ impl Ingress {
         client: Caller,
         kind: SessionKind,
         offer: Sdp,
-        line: Line,
+        line: SignalStream,
     ) {
         // Dropping the request answers it 500.
         let Some(local) = media::media_of(acceptance.media.as_ref(), kind, Direction::RecvOnly) else {

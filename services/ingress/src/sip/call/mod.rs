@@ -7,7 +7,8 @@ mod media;
 use std::time::Duration;
 
 use futures::future::{BoxFuture, OptionFuture};
-use mcdata_platform::{rpc::Line, telemetry::Span};
+use mcdata_contracts::SignalStream;
+use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
     Proposal,
     api::{Denial, Refusal},
@@ -42,7 +43,7 @@ fn service_of(kind: SessionKind) -> Service {
 /// A call that has been answered.
 struct Bridge {
     call: Call,
-    line: Line,
+    line: SignalStream,
     flow: Flow,
     client: Caller,
     local_sdp: bytes::Bytes,

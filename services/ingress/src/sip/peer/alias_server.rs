@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use mcdata_platform::{Outage, keys};
+use mcdata_contracts::{OrUnavailable, keys};
 use mcdata_proto::{
     PEER_LOG_ON, Timestamp,
     api::{Denial, Refusal},
@@ -60,7 +60,7 @@ impl Ingress {
             take_over: presence.take_over,
             traceparent: trace.into(),
         };
-        let answer = self.alias.clone().hold_for_peer(request).await.map_err(Outage::from)?.into_inner();
+        let answer = self.alias.clone().hold_for_peer(request).await.or_unavailable()?.into_inner();
         match (answer.refused, answer.take_over_possible) {
             (false, _) => Ok(()),
             (true, true) => Err(Refusal::PolicyRule.because(TAKE_OVER_POSSIBLE)),
@@ -71,7 +71,7 @@ impl Ingress {
     async fn check_alias_is_ours(&self, alias: &Identity) -> Result<(), Denial> {
         Refusal::Loop.unless(self.sip.neighbours.way_to(|peers| peers.of_alias(alias.as_str())).is_none())?;
         let request = ListNamesRequest { among: vec![alias.to_string()] };
-        let names = self.policy.client().list_names(request).await.map_err(Outage::from)?.into_inner();
+        let names = self.policy.client().list_names(request).await.or_unavailable()?.into_inner();
         Refusal::CalledPartyUnknown.unless(!names.aliases.is_empty())
     }
 

@@ -1,7 +1,7 @@
 //! Requests from a peer. It may speak for its own users, and for anyone within its own groups.
 
 use bytes::Bytes;
-use mcdata_platform::Outage;
+use mcdata_contracts::OrUnavailable;
 use mcdata_proto::{
     Proposal,
     api::{Denial, Refusal},
@@ -132,7 +132,7 @@ impl Ingress {
                     traceparent: exchange.trace().into(),
                     ..AffiliateRequest::default()
                 };
-                let answer = self.fanout.clone().affiliate(request).await.map_err(Outage::from)?.into_inner();
+                let answer = self.fanout.clone().affiliate(request).await.or_unavailable()?.into_inner();
                 Refusal::NotAMember.unless(!answer.refused)?;
             }
         }

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use mcdata_platform::keys;
+use mcdata_contracts::keys;
 use mcdata_proto::{
     api::{Denial, Refusal},
     internal::{Handover, Letter, PeerAnswer, PublishRequest, PublishResponse, publish_request::Subject},

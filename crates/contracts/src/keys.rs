@@ -2,9 +2,8 @@
 //!
 //! The part in braces picks the Redis Cluster slot. Identities and client IDs contain no brace and no space.
 
+use mcdata_platform::store::{JournalKey, LogKey, MapKey, QueueKey, RecordKey, TimerKey};
 use mcdata_proto::internal::*;
-
-use crate::store::{JournalKey, LogKey, MapKey, QueueKey, RecordKey, TimerKey};
 
 pub mod ingress {
     use super::*;

@@ -10,23 +10,22 @@ use futures::{
     Stream, StreamExt,
     stream::{self, BoxStream},
 };
+use mcdata_platform::rpc::Answers;
 use mcdata_proto::internal::{Signal, signal::Kind};
 use tokio::{sync::mpsc, time::timeout};
 use tonic::{Response, Status, Streaming};
 
-use super::Answers;
-
 const MAX_UNSENT: usize = 8;
-/// After a line is dropped, the time that its last signals get to reach the other end.
+/// After a stream is dropped, the time that its last signals get to reach the other end.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// Dropping it ends the leg, after the signals that have been sent.
-pub struct Line {
+/// One end of a leg. Dropping it ends the leg, after the signals that have been sent.
+pub struct SignalStream {
     outgoing: mpsc::Sender<Kind>,
     incoming: BoxStream<'static, Kind>,
 }
 
-impl Line {
+impl SignalStream {
     /// The calling end. `wrap` and `unwrap` put a signal in the method's request and take it out of its response.
     pub async fn dial<
         Out,
@@ -57,7 +56,7 @@ impl Line {
         )
     }
 
-    /// A signal for a leg that has ended is dropped; [`Line::next`] tells of the end.
+    /// A signal for a leg that has ended is dropped; [`SignalStream::next`] tells of the end.
     pub fn send(&self, signal: Kind) -> impl Future<Output = ()> + use<> {
         let outgoing = self.outgoing.clone();
         async move { drop(outgoing.send(signal).await) }
@@ -74,7 +73,7 @@ impl Line {
     }
 }
 
-impl Drop for Line {
+impl Drop for SignalStream {
     fn drop(&mut self) {
         // Dropping the incoming stream now would reset the call, and lose what has yet to be written.
         let incoming = std::mem::replace(&mut self.incoming, stream::empty().boxed());
@@ -82,7 +81,7 @@ impl Drop for Line {
     }
 }
 
-/// The signals that have been sent on a line, as the messages of its method.
+/// The signals that have been sent on a stream, as the messages of its method.
 pub struct Unsent<T> {
     unsent: mpsc::Receiver<Kind>,
     wrap: fn(Option<Signal>) -> T,

@@ -1,30 +1,27 @@
-//! Clients of the services that are called once for each letter.
+//! The client of the policy service.
 
 use std::time::Duration;
 
-use mcdata_proto::{
-    api::Denial,
-    internal::{
-        DecideRequest, DecideResponse, Event, RecordRequest, RecordResponse, Submission, Urgency,
-        disposition_service_client::DispositionServiceClient, event,
-        policy_service_client::PolicyServiceClient, verdict,
-    },
+use mcdata_platform::{
+    Background,
+    rpc::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES},
+};
+use mcdata_proto::internal::{
+    DecideRequest, DecideResponse, Submission, Urgency, policy_service_client::PolicyServiceClient, verdict,
 };
 use prost::Message;
 use tonic::{Response, Status, Streaming};
 
-use super::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES};
-use crate::Background;
-
-const PATIENCE: Duration = Duration::from_secs(8);
+const TIMEOUT: Duration = Duration::from_secs(8);
 /// The first step of every letter, so what is decided together also reaches Kafka and fanout together.
 const DECISION_INTERVAL: Duration = Duration::from_millis(4);
 
+/// Asks for decisions, in batches. Urgent requests have a connection of their own.
 #[derive(Clone)]
 pub struct Policy {
     client: PolicyServiceClient<Channel>,
-    ordinary: Batcher<PolicyServiceClient<Channel>>,
-    urgent: Batcher<PolicyServiceClient<Channel>>,
+    ordinary: Batcher<Decide>,
+    urgent: Batcher<Decide>,
 }
 
 impl Policy {
@@ -38,8 +35,8 @@ impl Policy {
             || PolicyServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let client = connect();
         Self {
-            ordinary: Batcher::paced(client.clone(), DECISION_INTERVAL, background),
-            urgent: Batcher::new(connect()),
+            ordinary: Batcher::paced(Decide(client.clone()), DECISION_INTERVAL, background),
+            urgent: Batcher::new(Decide(connect())),
             client,
         }
     }
@@ -61,12 +58,15 @@ impl Policy {
         submission: Submission,
     ) -> Result<verdict::Outcome, Status> {
         let batcher = if is_urgent { &self.urgent } else { &self.ordinary };
-        let verdict = batcher.ask(submission, PATIENCE).await?.verdict;
+        let verdict = batcher.ask(submission, TIMEOUT).await?.verdict;
         verdict.and_then(|verdict| verdict.outcome).ok_or_else(|| Status::internal("the verdict is empty"))
     }
 }
 
-impl Batched for PolicyServiceClient<Channel> {
+/// The `Decide` method, which takes a batch.
+struct Decide(PolicyServiceClient<Channel>);
+
+impl Batched for Decide {
     type Item = Submission;
     type Answer = DecideResponse;
 
@@ -82,39 +82,6 @@ impl Batched for PolicyServiceClient<Channel> {
         &mut self,
         submissions: Vec<Submission>,
     ) -> Result<Response<Streaming<DecideResponse>>, Status> {
-        self.decide(DecideRequest { submissions }).await
-    }
-}
-
-#[derive(Clone)]
-pub struct Disposition(Batcher<DispositionServiceClient<Channel>>);
-
-impl Disposition {
-    pub fn new(address: &Address) -> Self {
-        Self(Batcher::new(DispositionServiceClient::new(address.channel())))
-    }
-
-    /// The outer error means that the service could not be asked.
-    pub async fn record(&self, kind: event::Kind, traceparent: &str) -> Result<Result<(), Denial>, Status> {
-        let answer =
-            self.0.ask(Event { kind: Some(kind), traceparent: traceparent.into() }, PATIENCE).await?;
-        Ok(answer.denial.map_or(Ok(()), Err))
-    }
-}
-
-impl Batched for DispositionServiceClient<Channel> {
-    type Item = Event;
-    type Answer = RecordResponse;
-
-    fn size(event: &Event, _: Option<&Event>) -> usize {
-        event.encoded_len()
-    }
-
-    fn index(answer: &RecordResponse) -> u32 {
-        answer.index
-    }
-
-    async fn call(&mut self, events: Vec<Event>) -> Result<Response<Streaming<RecordResponse>>, Status> {
-        self.record(RecordRequest { events }).await
+        self.0.decide(DecideRequest { submissions }).await
     }
 }

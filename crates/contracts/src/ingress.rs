@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use mcdata_platform::rpc::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES};
 use mcdata_proto::{
     Timestamp,
     internal::{
@@ -18,7 +19,7 @@ use prost::Message;
 use quick_cache::sync::Cache;
 use tonic::{Response, Status, Streaming};
 
-use super::{Address, Batched, Batcher, Channel, Line, MAX_MESSAGE_BYTES};
+use crate::SignalStream;
 
 /// Connections to more ingress processes than this are dropped and made again as needed.
 const MAX_PROCESSES: usize = 1024;
@@ -28,8 +29,8 @@ const DELIVERY_INTERVAL: Duration = Duration::from_millis(2);
 
 struct Process {
     client: IngressServiceClient<Channel>,
-    ordinary: Batcher<IngressServiceClient<Channel>>,
-    urgent: Batcher<IngressServiceClient<Channel>>,
+    ordinary: Batcher<Deliver>,
+    urgent: Batcher<Deliver>,
 }
 
 impl Process {
@@ -38,8 +39,8 @@ impl Process {
             || IngressServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let client = connect();
         Self {
-            ordinary: Batcher::paced(client.clone(), DELIVERY_INTERVAL, None),
-            urgent: Batcher::new(connect()),
+            ordinary: Batcher::paced(Deliver(client.clone()), DELIVERY_INTERVAL, None),
+            urgent: Batcher::new(Deliver(connect())),
             client,
         }
     }
@@ -63,6 +64,7 @@ impl Process {
     }
 }
 
+/// The clients of all ingress processes, by address.
 #[derive(Clone)]
 pub struct IngressPool {
     by_address: Arc<Cache<String, Arc<Process>>>,
@@ -113,11 +115,11 @@ impl IngressPool {
     }
 
     /// Opens a leg to the invitation's client.
-    pub async fn invite(&self, invitation: Invitation) -> Result<Line, Status> {
+    pub async fn invite(&self, invitation: Invitation) -> Result<SignalStream, Status> {
         let binding = invitation.binding.clone().unwrap_or_default();
         let open = |process: Arc<Process>| {
             let first = signal::Kind::Invitation(invitation.clone());
-            Line::dial(
+            SignalStream::dial(
                 first,
                 |signal| InviteRequest { signal },
                 move |requests| async move { process.client.clone().invite(requests).await },
@@ -166,7 +168,10 @@ impl IngressPool {
     }
 }
 
-impl Batched for IngressServiceClient<Channel> {
+/// The `Deliver` method, which takes a batch.
+struct Deliver(IngressServiceClient<Channel>);
+
+impl Batched for Deliver {
     type Item = Box<(Run, Vec<Arc<Letter>>)>;
     type Answer = DeliverResponse;
 
@@ -181,7 +186,7 @@ impl Batched for IngressServiceClient<Channel> {
     }
 
     async fn call(&mut self, items: Vec<Self::Item>) -> Result<Response<Streaming<DeliverResponse>>, Status> {
-        self.deliver(share_letters(items.into_iter().map(|item| *item))).await
+        self.0.deliver(share_letters(items.into_iter().map(|item| *item))).await
     }
 }
 
