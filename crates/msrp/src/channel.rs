@@ -115,7 +115,7 @@ impl Channel {
 }
 
 async fn connect(Dial { address, tls }: Dial, host: &str, lease: &Lease) -> io::Result<()> {
-    let permit = lease.shared.room.clone().try_acquire_owned().map_err(io::Error::other)?;
+    let permit = lease.shared.connection_permits.clone().try_acquire_owned().map_err(io::Error::other)?;
     let stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;
     let (shared, session) = (lease.shared.clone(), Some(lease.session.clone()));

@@ -23,7 +23,7 @@ const MAX_CONNECTIONS: usize = 50_000;
 pub(crate) struct Shared {
     /// By session ID, which is unguessable.
     pub(crate) sessions: Mutex<HashMap<String, Arc<Session>>>,
-    pub(crate) room: Arc<Semaphore>,
+    pub(crate) connection_permits: Arc<Semaphore>,
     stop: CancellationToken,
 }
 
@@ -38,7 +38,7 @@ impl Default for Endpoint {
         let stop = CancellationToken::new();
         let shared = Shared {
             sessions: Mutex::default(),
-            room: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            connection_permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             stop: stop.clone(),
         };
         Self { shared: Arc::new(shared), _stop: stop.drop_guard() }
@@ -67,14 +67,14 @@ impl Endpoint {
     }
 
     pub fn connection_count(&self) -> usize {
-        MAX_CONNECTIONS - self.shared.room.available_permits()
+        MAX_CONNECTIONS - self.shared.connection_permits.available_permits()
     }
 }
 
 async fn accept(listener: TcpListener, tls: Option<Tls>, shared: Arc<Shared>) {
     while let Some(accepted) = shared.stop.run_until_cancelled(listener.accept()).await {
         match accepted {
-            Ok((stream, _)) => drop(tokio::spawn(welcome(stream, tls.clone(), shared.clone()))),
+            Ok((stream, _)) => drop(tokio::spawn(start_accepted(stream, tls.clone(), shared.clone()))),
             Err(error) => {
                 // Most likely out of file descriptors, which an immediate retry does not cure.
                 tracing::warn!(%error, "could not accept an MSRP connection");
@@ -84,8 +84,8 @@ async fn accept(listener: TcpListener, tls: Option<Tls>, shared: Arc<Shared>) {
     }
 }
 
-async fn welcome(stream: TcpStream, tls: Option<Tls>, shared: Arc<Shared>) -> io::Result<()> {
-    let permit = shared.room.clone().try_acquire_owned().map_err(io::Error::other)?;
+async fn start_accepted(stream: TcpStream, tls: Option<Tls>, shared: Arc<Shared>) -> io::Result<()> {
+    let permit = shared.connection_permits.clone().try_acquire_owned().map_err(io::Error::other)?;
     stream.set_nodelay(true)?;
     match tls {
         Some(tls) => {

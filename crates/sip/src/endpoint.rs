@@ -77,7 +77,7 @@ pub(crate) struct Shared {
     pub(crate) config: Config,
     pub(crate) core: Arc<Core>,
     pub(crate) connections: RwLock<HashMap<FlowId, Flow>>,
-    pub(crate) room: Arc<Semaphore>,
+    pub(crate) connection_permits: Arc<Semaphore>,
     pub(crate) stop_accepting: CancellationToken,
     pub(crate) stop: CancellationToken,
     pub(crate) tasks: TaskTracker,
@@ -88,7 +88,7 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn hand_over(&self, incoming: Incoming) {
+    pub(crate) fn dispatch(&self, incoming: Incoming) {
         let Some(incoming) = incoming.flow.clone().calls().on_request(incoming) else { return };
         if let Err(refused) = self.requests.try_send(incoming) {
             refused
@@ -142,7 +142,7 @@ impl Endpoint {
         let (requests, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
         let stop = CancellationToken::new();
         let shared = Shared {
-            room: Semaphore::new(config.max_connections.min(Semaphore::MAX_PERMITS)).into(),
+            connection_permits: Semaphore::new(config.max_connections.min(Semaphore::MAX_PERMITS)).into(),
             gate: OnceLock::new(),
             core: Core::new(config.core.clone()),
             config,

@@ -19,7 +19,7 @@ use crate::{
     routes::{Routes, TransactionKey},
     transaction::{Due, Schedule},
     transport::{Connection, DatagramSocket},
-    trunk::Strand,
+    trunk::TrunkMember,
 };
 
 /// Names a flow. A UDP flow keeps its name across restarts; no two connections ever share one.
@@ -50,7 +50,7 @@ pub struct Flow {
     pub(crate) id: FlowId,
     pub(crate) link: Link,
     pub(crate) core: Option<Arc<Core>>,
-    pub(crate) strand: Option<Arc<Strand>>,
+    pub(crate) trunk_member: Option<Arc<TrunkMember>>,
 }
 
 impl Flow {
@@ -65,7 +65,7 @@ impl Flow {
 
     /// Where it leads, if it is part of a [`Trunk`](crate::Trunk).
     pub fn hop(&self) -> Option<&Hop> {
-        self.strand.as_ref().map(|strand| &strand.hop)
+        self.trunk_member.as_ref().map(|member| &member.hop)
     }
 
     /// The DNS names of the certificate that the other end showed, which has been verified.
@@ -130,14 +130,14 @@ impl Flow {
 
     fn end(&self) -> Option<&CancellationToken> {
         match &self.link {
-            Link::Udp(_) => self.strand.as_ref().map(|strand| &strand.lost),
+            Link::Udp(_) => self.trunk_member.as_ref().map(|member| &member.lost),
             Link::Tcp(connection) => Some(&connection.closed),
         }
     }
 
     /// Another flow of the same trunk to the core, on which a call can go on.
     pub(crate) async fn successor(&self) -> Option<Flow> {
-        self.strand.as_ref().filter(|_| self.is_core())?.trunk()?.flow().await
+        self.trunk_member.as_ref().filter(|_| self.is_core())?.trunk()?.flow().await
     }
 
     /// The tables with this flow's INVITEs and dialogs.

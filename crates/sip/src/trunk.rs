@@ -38,13 +38,13 @@ struct Inner {
 }
 
 /// What a flow knows of the trunk that it is part of.
-pub(crate) struct Strand {
+pub(crate) struct TrunkMember {
     pub(crate) hop: Hop,
     pub(crate) lost: CancellationToken,
     trunk: Weak<Inner>,
 }
 
-impl Strand {
+impl TrunkMember {
     pub(crate) fn trunk(&self) -> Option<Trunk> {
         self.trunk.upgrade().map(Trunk)
     }
@@ -56,8 +56,8 @@ impl Trunk {
         let inner = Arc::new(Inner { flows, _stop: stop.clone().drop_guard() });
         for (index, hop) in hops.into_iter().enumerate() {
             let (shared, report, trunk) = (shared.clone(), report.clone(), Arc::downgrade(&inner));
-            let keeper = HopKeeper { hop, index, only_trusted, shared, report, trunk };
-            tokio::spawn(stop.clone().run_until_cancelled_owned(keeper.run()));
+            let monitor = HopMonitor { hop, index, only_trusted, shared, report, trunk };
+            tokio::spawn(stop.clone().run_until_cancelled_owned(monitor.run()));
         }
         Self(inner)
     }
@@ -78,7 +78,7 @@ impl Trunk {
     }
 }
 
-struct HopKeeper {
+struct HopMonitor {
     hop: Hop,
     index: usize,
     only_trusted: bool,
@@ -88,18 +88,18 @@ struct HopKeeper {
 }
 
 /// Ends a flow, and whatever waits on it.
-struct Held(Flow);
+struct CloseOnDrop(Flow);
 
-impl Drop for Held {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
-        self.0.strand.iter().for_each(|strand| strand.lost.cancel());
+        self.0.trunk_member.iter().for_each(|member| member.lost.cancel());
         if let Link::Tcp(connection) = &self.0.link {
             connection.closed.cancel();
         }
     }
 }
 
-impl HopKeeper {
+impl HopMonitor {
     async fn run(self) {
         let mut is_known_down = false;
         loop {
@@ -121,7 +121,7 @@ impl HopKeeper {
         }
     }
 
-    async fn connect(&self) -> io::Result<Held> {
+    async fn connect(&self) -> io::Result<CloseOnDrop> {
         let Hop { transport, host, port } = &self.hop;
         let trust = match (transport, &self.shared.config.credentials) {
             (Transport::Tls, Some(own)) => Some(Trust::new(own.clone(), host).map_err(io::Error::other)?),
@@ -134,8 +134,9 @@ impl HopKeeper {
             let attempt = async {
                 let mut flow = self.shared.dial(*transport, address, trust.as_ref()).await?;
                 let (hop, trunk) = (self.hop.clone(), self.trunk.clone());
-                flow.strand = Some(Arc::new(Strand { hop, lost: CancellationToken::new(), trunk }));
-                let held = Held(flow);
+                flow.trunk_member =
+                    Some(Arc::new(TrunkMember { hop, lost: CancellationToken::new(), trunk }));
+                let held = CloseOnDrop(flow);
                 self.probe(&held.0).await.map(|()| held)
             };
             outcome = attempt.await;

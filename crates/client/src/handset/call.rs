@@ -1,4 +1,4 @@
-//! Placing and answering an INVITE, whatever its media.
+//! Sending and answering an INVITE, whatever its media.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,7 +15,10 @@ use mcdata_wire::{
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::{Handset, Shared, Step, for_service, info_part, line::Line, receive::read, send::holder_in};
+use super::{
+    Handset, Shared, Step, established::EstablishedCall, for_service, info_part, receive::read,
+    send::holder_in,
+};
 use crate::Error;
 
 /// The server gives up on each callee much sooner, but a hunt tries several.
@@ -29,20 +32,20 @@ pub enum Opened<T> {
 }
 
 /// A call that the other end has accepted.
-pub(super) struct Placed {
-    pub(super) line: Line,
+pub(super) struct Answered {
+    pub(super) call: EstablishedCall,
     pub(super) info: Info,
     pub(super) sdp: Sdp,
 }
 
 impl Handset {
     /// Dropping the future cancels the INVITE.
-    pub(super) async fn place(
+    pub(super) async fn invite(
         &self,
         service: Service,
         media: Media,
         mut body: Body,
-    ) -> Result<Opened<Placed>, Error> {
+    ) -> Result<Opened<Answered>, Error> {
         let config = self.shared.call_config(&self.flow, &Sdp::offer(media));
         let own_sdp = config.sdp.clone();
         body.0.insert(0, Part::new(media_type::SDP, own_sdp.clone()));
@@ -52,8 +55,9 @@ impl Handset {
         let (flow, dialog, cancel) = (self.flow.clone(), self.new_dialog(), CancellationToken::new());
         let _cancel_when_dropped = cancel.clone().drop_guard();
         // A task of its own sees the CANCEL through, and hangs up on an answer that crosses it.
-        let placing = tokio::spawn(async move { Call::place(flow, dialog, complete, config, &cancel).await });
-        let outcome = timeout(RINGING_TIMEOUT, placing).await.map_err(|_| RequestError::Timeout)?;
+        let inviting =
+            tokio::spawn(async move { Call::invite(flow, dialog, complete, config, &cancel).await });
+        let outcome = timeout(RINGING_TIMEOUT, inviting).await.map_err(|_| RequestError::Timeout)?;
         let (call, response) = match outcome.map_err(|_| RequestError::Closed)? {
             Ok(accepted) => accepted,
             Err(CallError::Refused(response)) => {
@@ -67,8 +71,8 @@ impl Handset {
         };
         self.shared.observe(Step::Answered(&response));
         let (body, info) = read(&response)?;
-        let line = Line::keep(self.shared.clone(), call, own_sdp);
-        Ok(Opened::Open(Placed { line, info, sdp: sdp_in(&body)? }))
+        let call = EstablishedCall::start(self.shared.clone(), call, own_sdp);
+        Ok(Opened::Open(Answered { call, info, sdp: sdp_in(&body)? }))
     }
 }
 
@@ -77,14 +81,19 @@ impl Shared {
         CallConfig { contact: self.contact(flow), sdp: sdp.encode().into(), timers: self.config.media.timers }
     }
 
-    pub(super) fn accept(self: &Arc<Self>, incoming: Incoming, sdp: &Sdp, info: Option<&Info>) -> Line {
+    pub(super) fn accept(
+        self: &Arc<Self>,
+        incoming: Incoming,
+        sdp: &Sdp,
+        info: Option<&Info>,
+    ) -> EstablishedCall {
         let config = self.call_config(&incoming.flow, sdp);
         let own_sdp: Bytes = config.sdp.clone();
         let parts = [Part::new(media_type::SDP, own_sdp.clone())].into_iter().chain(info.map(info_part));
         let (content_type, body) = Body(parts.collect()).encode(&random_token());
         self.observe(Step::Replied(Status::OK));
         let call = Call::answer(incoming, Reply::new(Status::OK).body(&content_type, body), config);
-        Line::keep(self.clone(), call, own_sdp)
+        EstablishedCall::start(self.clone(), call, own_sdp)
     }
 }
 

@@ -93,8 +93,8 @@ impl Invitation {
     pub async fn accept_session(self) -> Result<Session, Error> {
         let offer = self.or_refuse(sdp_in(&self.body))?;
         let port = self.or_refuse(self.shared.plane.answer(&offer, Direction::SendRecv))?;
-        let line = self.shared.accept(self.take()?, &offer.answer(port.media()), None);
-        Session::start(&self.shared, line, port, &offer, self.info).await
+        let call = self.shared.accept(self.take()?, &offer.answer(port.media()), None);
+        Session::start(&self.shared, call, port, &offer, self.info).await
     }
 
     pub async fn accept_tunnel(self, answer: &TunnelAnswer) -> Result<TunnelCall, Error> {
@@ -110,9 +110,9 @@ impl Invitation {
             time_limit,
             ..Info::default()
         };
-        let line = self.shared.accept(incoming, &offer.answer(own), Some(&said));
+        let call = self.shared.accept(incoming, &offer.answer(own), Some(&said));
         let info = Info { time_limit: self.info.time_limit.into_iter().chain(time_limit).min(), ..self.info };
-        Ok(TunnelCall { info, packets, line })
+        Ok(TunnelCall { info, packets, call })
     }
 
     /// The caller is told all three. `reason` may be empty.

@@ -1,9 +1,9 @@
 //! A handset on one SIP flow (the client procedures of TS 24.282).
 
 mod call;
+mod established;
 mod invitation;
-mod line;
-mod plane;
+mod media_plane;
 mod presence;
 mod receive;
 mod send;
@@ -28,9 +28,9 @@ use mcdata_wire::{
     multipart::{Body, Part},
     xml::{Info, PocSettings, PresenceKind},
 };
+pub use media_plane::MediaConfig;
+use media_plane::MediaPlane;
 use parking_lot::Mutex;
-pub use plane::MediaConfig;
-use plane::Plane;
 pub use presence::Notification;
 pub use receive::Received;
 pub use send::Sent;
@@ -109,8 +109,8 @@ struct Shared {
     config: HandsetConfig,
     answers_by_itself: AtomicBool,
     notifications: broadcast::Sender<Notification>,
-    plane: Plane,
-    transfer_room: Arc<Semaphore>,
+    plane: MediaPlane,
+    transfer_permits: Arc<Semaphore>,
 }
 
 impl Shared {
@@ -149,11 +149,11 @@ impl Handset {
         };
         let notifications = broadcast::Sender::new(MAX_UNREAD_NOTIFICATIONS);
         let shared = Arc::new(Shared {
-            plane: Plane::open(&config.media, flow.local_address().ip())?,
+            plane: MediaPlane::open(&config.media, flow.local_address().ip())?,
             config,
             answers_by_itself: true.into(),
             notifications,
-            transfer_room: Semaphore::new(MAX_INCOMING_TRANSFERS).into(),
+            transfer_permits: Semaphore::new(MAX_INCOMING_TRANSFERS).into(),
         });
         let (ringing, invitations) = mpsc::channel(MAX_UNREAD_INVITATIONS);
         let (unread, inbox) = mpsc::channel(MAX_UNREAD);

@@ -78,7 +78,7 @@ impl Received {
         }
     }
 
-    pub(super) fn hand_over(mut self, shared: &Shared, slot: mpsc::Permit<Self>) {
+    pub(super) fn deliver(mut self, shared: &Shared, slot: mpsc::Permit<Self>) {
         if shared.answers_by_itself.load(Ordering::Relaxed) {
             self.answer(Status::OK);
         }
@@ -123,7 +123,7 @@ fn on_request(
                 return reply(shared, responder, Status::TEMPORARILY_UNAVAILABLE);
             };
             let unanswered = Some(Unanswered::Sip(responder, shared.clone()));
-            Received { request, info, body, unanswered }.hand_over(shared, slot);
+            Received { request, info, body, unanswered }.deliver(shared, slot);
         }
         // One that belongs to a call would have gone to that call.
         Method::Invite | Method::Bye | Method::Info | Method::Update if request.to.tag.is_some() => {

@@ -19,10 +19,10 @@ use tokio::sync::{Mutex, mpsc};
 
 use super::{
     Handset, Opened, Shared, Step,
-    call::Placed,
+    call::Answered,
+    established::{EstablishedCall, released},
     info_part,
-    line::{Line, released},
-    plane::Port,
+    media_plane::Port,
     send::{location_part, parts_of, report_part},
     success,
 };
@@ -55,7 +55,7 @@ pub struct Session {
     /// What the other end said in calling or answering.
     pub info: Info,
     shared: Arc<Shared>,
-    line: Arc<Line>,
+    call: Arc<EstablishedCall>,
     sender: Sender,
     unread: Mutex<mpsc::Receiver<SessionEvent>>,
 }
@@ -65,9 +65,9 @@ impl Handset {
     pub async fn open_session(&self, request: &SessionRequest) -> Result<Opened<Session>, Error> {
         let port = self.shared.plane.offer(Direction::SendRecv);
         let body = self.opening(request, [RequestType::OneToOneSdsSession, RequestType::GroupSdsSession]);
-        Ok(match self.place(Service::Sds, port.media(), body).await? {
-            Opened::Open(Placed { line, info, sdp }) => {
-                Opened::Open(Session::start(&self.shared, line, port, &sdp, info).await?)
+        Ok(match self.invite(Service::Sds, port.media(), body).await? {
+            Opened::Open(Answered { call, info, sdp }) => {
+                Opened::Open(Session::start(&self.shared, call, port, &sdp, info).await?)
             }
             Opened::Redirected(holder) => Opened::Redirected(holder),
         })
@@ -77,7 +77,7 @@ impl Handset {
 impl Session {
     pub(super) async fn start(
         shared: &Arc<Shared>,
-        line: Line,
+        call: EstablishedCall,
         port: Port,
         remote: &Sdp,
         info: Info,
@@ -85,11 +85,11 @@ impl Session {
         let (sender, receiver) = tokio::select! {
             biased;
             connected = port.connect(remote) => connected?,
-            reason = line.ended() => return Err(Error::Ended(reason)),
+            reason = call.ended() => return Err(Error::Ended(reason)),
         };
-        let (line, (events, unread)) = (Arc::new(line), mpsc::channel(MAX_UNREAD));
-        tokio::spawn(listen(shared.clone(), line.clone(), receiver, events));
-        Ok(Self { info, shared: shared.clone(), line, sender, unread: unread.into() })
+        let (call, (events, unread)) = (Arc::new(call), mpsc::channel(MAX_UNREAD));
+        tokio::spawn(listen(shared.clone(), call.clone(), receiver, events));
+        Ok(Self { info, shared: shared.clone(), call, sender, unread: unread.into() })
     }
 
     /// Resolves when the server has taken it. Of the message, only the content and the alias count.
@@ -120,7 +120,7 @@ impl Session {
         };
         let parts =
             [info_part(&info)].into_iter().chain(location.map(|point| location_part(point, is_emergency)));
-        success(self.line.modify(Body(parts.collect())).await?).map(drop)
+        success(self.call.modify(Body(parts.collect())).await?).map(drop)
     }
 
     /// Safe to cancel.
@@ -128,14 +128,14 @@ impl Session {
         let mut unread = self.unread.lock().await;
         tokio::select! {
             biased;
-            Some(info) = self.line.next_change() => SessionEvent::Changed(info.into()),
+            Some(info) = self.call.next_change() => SessionEvent::Changed(info.into()),
             Some(event) = unread.recv() => event,
-            else => SessionEvent::Ended(self.line.ended().await),
+            else => SessionEvent::Ended(self.call.ended().await),
         }
     }
 
     pub async fn hang_up(&self) {
-        self.line.hang_up(released()).await;
+        self.call.hang_up(released()).await;
     }
 
     async fn send_parts(&self, parts: Vec<Part>, alias: Option<&Identity>) -> Result<(), Error> {
@@ -144,7 +144,7 @@ impl Session {
         let (content_type, body) = body.encode(&random_token());
         let headers = alias.map(|alias| (SENDER_ALIAS, alias.to_string())).into_iter().collect();
         match self.sender.send(&content_type, body, headers).await {
-            Err(SendError::Closed) => Err(Error::Ended(self.line.after_failure().await)),
+            Err(SendError::Closed) => Err(Error::Ended(self.call.after_failure().await)),
             outcome => Ok(outcome?),
         }
     }
@@ -153,7 +153,7 @@ impl Session {
 /// Runs until the call ends or the session is dropped.
 async fn listen(
     shared: Arc<Shared>,
-    line: Arc<Line>,
+    call: Arc<EstablishedCall>,
     mut receiver: Receiver,
     events: mpsc::Sender<SessionEvent>,
 ) {
@@ -173,13 +173,13 @@ async fn listen(
                 responder.send(200, "OK");
             }
         }
-        line.after_failure().await;
+        call.after_failure().await;
     };
     tokio::select! {
         biased;
         () = events.closed() => {}
         () = pass_on => {}
-        _ = line.ended() => {}
+        _ = call.ended() => {}
     }
 }
 

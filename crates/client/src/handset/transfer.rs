@@ -16,8 +16,8 @@ use tokio::{sync::mpsc, time::timeout};
 
 use super::{
     Handset, Opened, Received, Sent, Shared, Step,
-    call::{Placed, sdp_in},
-    plane::Port,
+    call::{Answered, sdp_in},
+    media_plane::Port,
     receive::{Unanswered, reply},
     send::parts_of,
 };
@@ -35,7 +35,7 @@ impl Handset {
         let data_bytes: usize = message.payload.0.iter().map(|payload| payload.data.len()).sum();
         let port = self.shared.plane.offer(Direction::SendOnly);
         let body = self.opening(&message.into(), [RequestType::OneToOneSds, RequestType::GroupSds]);
-        let Placed { line, sdp, .. } = match self.place(Service::Sds, port.media(), body).await? {
+        let Answered { call, sdp, .. } = match self.invite(Service::Sds, port.media(), body).await? {
             Opened::Open(placed) => placed,
             Opened::Redirected(holder) => return Ok(Sent::Redirected(holder)),
         };
@@ -57,11 +57,11 @@ impl Handset {
         let outcome = tokio::select! {
             biased;
             outcome = send => outcome,
-            reason = line.ended() => return Err(Error::Ended(reason)),
+            reason = call.ended() => return Err(Error::Ended(reason)),
         };
         let (cause, text) =
             if outcome.is_ok() { (200, "transmission succeeded") } else { (480, "transmission failed") };
-        line.hang_up(Reason::new(cause, text)).await;
+        call.hang_up(Reason::new(cause, text)).await;
         outcome.map(|_| Sent::Accepted)
     }
 }
@@ -95,7 +95,7 @@ pub(super) fn take(
     mut body: Body,
     unread: &mpsc::Sender<Received>,
 ) {
-    let Ok(room) = shared.transfer_room.clone().try_acquire_owned() else {
+    let Ok(permit) = shared.transfer_permits.clone().try_acquire_owned() else {
         return reply(shared, incoming.responder, Status::TEMPORARILY_UNAVAILABLE);
     };
     let agree = |offer: Sdp| Some((shared.plane.answer(&offer, Direction::RecvOnly).ok()?, offer));
@@ -103,7 +103,7 @@ pub(super) fn take(
         return reply(shared, incoming.responder, Status::NOT_ACCEPTABLE_HERE);
     };
     let (request, shared, unread) = (incoming.request.clone(), shared.clone(), unread.clone());
-    let line = shared.accept(incoming, &offer.answer(port.media()), None);
+    let call = shared.accept(incoming, &offer.answer(port.media()), None);
     tokio::spawn(async move {
         let receive = async {
             if let Some((parts, chunk, mut receiver)) = whole_message(port, &offer).await {
@@ -111,18 +111,18 @@ pub(super) fn take(
                 body.0.extend(parts.0);
                 if let Ok(slot) = unread.try_reserve() {
                     Received { request, info, body, unanswered: Some(Unanswered::Msrp(chunk)) }
-                        .hand_over(&shared, slot);
+                        .deliver(&shared, slot);
                 }
                 while receiver.next().await.is_some() {}
             }
-            line.after_failure().await;
+            call.after_failure().await;
         };
         tokio::select! {
             _ = timeout(INCOMING_TIMEOUT, receive) => {}
-            _ = line.ended() => {}
+            _ = call.ended() => {}
             () = unread.closed() => {}
         }
-        drop(room);
+        drop(permit);
     });
 }
 

@@ -13,8 +13,8 @@ use mcdata_wire::{
 
 use super::{
     Handset, Opened,
-    call::Placed,
-    line::{Line, released},
+    call::Answered,
+    established::{EstablishedCall, released},
 };
 use crate::{Error, Packets, SessionRequest};
 
@@ -23,7 +23,7 @@ pub struct TunnelCall {
     /// What the other end said in calling or answering, with the time limit that holds.
     pub info: Info,
     pub packets: Packets,
-    pub(super) line: Line,
+    pub(super) call: EstablishedCall,
 }
 
 impl Handset {
@@ -31,11 +31,11 @@ impl Handset {
     pub async fn open_tunnel(&self, request: &SessionRequest) -> Result<Opened<TunnelCall>, Error> {
         let packets = Packets::bind(self.flow.local_address().ip()).await?;
         let body = self.opening(request, [RequestType::OneToOneIpconn, RequestType::OneToOneIpconn]);
-        Ok(match self.place(Service::IpConnectivity, media_of(&packets), body).await? {
-            Opened::Open(Placed { line, info, sdp }) => {
+        Ok(match self.invite(Service::IpConnectivity, media_of(&packets), body).await? {
+            Opened::Open(Answered { call, info, sdp }) => {
                 let (relay, source_port) = relay_in(&sdp)?;
                 packets.connect(relay, source_port);
-                Opened::Open(TunnelCall { info, packets, line })
+                Opened::Open(TunnelCall { info, packets, call })
             }
             Opened::Redirected(holder) => Opened::Redirected(holder),
         })
@@ -44,11 +44,11 @@ impl Handset {
 
 impl TunnelCall {
     pub async fn ended(&self) -> Reason {
-        self.line.ended().await
+        self.call.ended().await
     }
 
     pub async fn hang_up(&self) {
-        self.line.hang_up(released()).await;
+        self.call.hang_up(released()).await;
     }
 }
 

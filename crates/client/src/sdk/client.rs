@@ -15,9 +15,9 @@ use tokio::time::{Instant, sleep};
 
 use super::{
     Application, Config, Connection, Error, Inbox, Message, Result, Session,
-    door::{Door, Opened},
-    grpc::GrpcDoor,
-    sip::SipDoor,
+    grpc::GrpcTransport,
+    sip::SipTransport,
+    transport::{Opened, Transport},
 };
 
 /// How long a request that can safely be repeated is tried while the server is away.
@@ -42,7 +42,7 @@ pub enum Conversation {
 pub struct Client(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
-    pub(super) door: Box<dyn Door>,
+    pub(super) transport: Box<dyn Transport>,
     pub(super) applications: HashMap<String, Application>,
     pub(super) in_emergency: AtomicBool,
     /// What was last granted, to ask for again if the log-on lapses while the server is away.
@@ -50,7 +50,7 @@ pub(super) struct Shared {
     aliases: Mutex<Vec<String>>,
 }
 
-async fn persist<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+async fn with_retries<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
     let (deadline, mut pause) = (Instant::now() + RETRY_TIME, FIRST_RETRY);
     loop {
         match attempt().await {
@@ -70,14 +70,14 @@ fn resolved(mut addressing: Addressing, holder: String) -> Addressing {
 impl Client {
     /// Fails at once if the server cannot be reached. From then on, a lost connection is made again.
     pub async fn connect(config: Config) -> Result<Self> {
-        let door: Box<dyn Door> = match &config.connection {
-            Connection::Grpc { .. } => Box::new(GrpcDoor::connect(&config).await?),
+        let transport: Box<dyn Transport> = match &config.connection {
+            Connection::Grpc { .. } => Box::new(GrpcTransport::connect(&config).await?),
             Connection::Sip { handset, max_signalling_payload_bytes } => {
-                Box::new(SipDoor::connect(handset, *max_signalling_payload_bytes, config.token).await?)
+                Box::new(SipTransport::connect(handset, *max_signalling_payload_bytes, config.token).await?)
             }
         };
         Ok(Self(Arc::new(Shared {
-            door,
+            transport,
             applications: config.applications,
             in_emergency: false.into(),
             groups: Mutex::default(),
@@ -87,16 +87,16 @@ impl Client {
 
     /// The MCData ID.
     pub fn user(&self) -> &str {
-        &self.0.door.settings().user
+        &self.0.transport.settings().user
     }
 
     pub(super) fn names(&self) -> Names<'_> {
-        Names(&self.0.door.settings().domain)
+        Names(&self.0.transport.settings().domain)
     }
 
     /// Starts receiving. Only one inbox of a client works at a time.
     pub async fn listen(&self) -> Result<Inbox> {
-        Ok(Inbox::start(self.clone(), self.0.door.listen().await?))
+        Ok(Inbox::start(self.clone(), self.0.transport.listen().await?))
     }
 
     /// Sends one standalone message, on the plane that its size needs. Success means that it will be delivered.
@@ -112,14 +112,14 @@ impl Client {
         plane: Plane,
         progress: Option<Progress>,
     ) -> Result<SendResponse> {
-        let fits = data.payload_bytes() <= self.0.door.settings().max_signalling_payload_bytes as usize;
+        let fits = data.payload_bytes() <= self.0.transport.settings().max_signalling_payload_bytes as usize;
         let attempt = async |addressing: &Addressing, plane: Plane| {
             let request = SendRequest {
                 addressing: Some(addressing.clone()),
                 data: Some(data.clone()),
                 plane: plane.into(),
             };
-            persist(|| self.0.door.send(request.clone(), progress.clone())).await
+            with_retries(|| self.0.transport.send(request.clone(), progress.clone())).await
         };
         let on_right_plane = async |addressing: Addressing| match plane {
             Plane::Unspecified if fits => match attempt(&addressing, Plane::Signalling).await {
@@ -184,16 +184,16 @@ impl Client {
 
     async fn open(&self, addressing: &Addressing, kind: open::Kind) -> Result<Session> {
         let addressing = self.as_things_stand(addressing)?;
-        let outcome = match self.0.door.open(addressing.clone(), kind.clone()).await {
+        let outcome = match self.0.transport.open(addressing.clone(), kind.clone()).await {
             Ok(Opened::Redirected(holder)) => {
-                self.0.door.open(resolved(addressing.clone(), holder), kind).await
+                self.0.transport.open(resolved(addressing.clone(), holder), kind).await
             }
             outcome => outcome,
         };
         self.note_emergency(addressing.indicators, &outcome);
         match outcome? {
-            Opened::Open(established, line) => {
-                Ok(Session::new(self.clone(), *established, line, addressing.sender_alias))
+            Opened::Open(established, session) => {
+                Ok(Session::new(self.clone(), *established, session, addressing.sender_alias))
             }
             Opened::Redirected(_) => Err(Error::Other("the server redirected a request for a user".into())),
         }
@@ -221,7 +221,7 @@ impl Client {
             conversation_id: uuid::Uuid::new_v4().to_string(),
             indicators: Some(indicators),
         };
-        persist(|| self.0.door.cancel_priority(request.clone())).await
+        with_retries(|| self.0.transport.cancel_priority(request.clone())).await
     }
 
     fn as_things_stand(&self, addressing: &Addressing) -> Result<Addressing> {
@@ -256,13 +256,13 @@ impl Client {
             .or_else(|| self.0.aliases.lock().first().cloned())
             .unwrap_or_default();
         let request = SendReportRequest { to, group, notifier_alias, report: Some(report) };
-        persist(|| self.0.door.report(request.clone())).await
+        with_retries(|| self.0.transport.report(request.clone())).await
     }
 
     /// Replaces this client's groups, and returns those that it got.
     pub async fn affiliate(&self, groups: &[String]) -> Result<Vec<String>> {
         let groups = self.names().list("groups", groups)?;
-        let granted = persist(|| self.0.door.affiliate(groups.clone())).await?;
+        let granted = with_retries(|| self.0.transport.affiliate(groups.clone())).await?;
         self.0.groups.lock().clone_from(&granted);
         Ok(granted)
     }
@@ -270,7 +270,7 @@ impl Client {
     /// Replaces this client's functional aliases.
     pub async fn activate(&self, aliases: &[String], take_over: bool) -> Result<ActivateAliasesResponse> {
         let request = ActivateAliasesRequest { aliases: self.names().list("aliases", aliases)?, take_over };
-        let granted = persist(|| self.0.door.activate(request.clone())).await?;
+        let granted = with_retries(|| self.0.transport.activate(request.clone())).await?;
         self.0.aliases.lock().clone_from(&granted.aliases);
         Ok(granted)
     }
@@ -294,17 +294,17 @@ impl Client {
             originated_by: self.names().optional("originated_by", &request.originated_by)?,
             ..request
         };
-        persist(|| self.0.door.alert(request.clone())).await
+        with_retries(|| self.0.transport.alert(request.clone())).await
     }
 
     pub async fn report_location(&self, location: Location) -> Result<()> {
-        persist(|| self.0.door.report_location(location)).await
+        with_retries(|| self.0.transport.report_location(location)).await
     }
 
     /// Without this the log-on stays, and messages wait for the next client with the same ID.
     pub async fn log_off(&self) -> Result<()> {
         self.0.groups.lock().clear();
         self.0.aliases.lock().clear();
-        self.0.door.log_off().await
+        self.0.transport.log_off().await
     }
 }

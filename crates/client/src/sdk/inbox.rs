@@ -20,7 +20,7 @@ use tokio::{
 use super::{
     Application, Client, Error, Invitation, Result,
     client::{FIRST_RETRY, LONGEST_RETRY},
-    door::{Arrival, Reply, Verdict},
+    transport::{Arrival, Reply, Verdict},
 };
 
 /// More than the server leaves unanswered at once.
@@ -100,7 +100,7 @@ impl Seen {
 
 /// What the inbox and the applications' tasks share.
 #[derive(Clone)]
-struct Desk {
+struct Dispatcher {
     client: Client,
     seen: Arc<Mutex<Seen>>,
 }
@@ -110,7 +110,7 @@ type Unread = (Result<Event>, Option<Reply>);
 /// The events for the user. Each is acknowledged only when the next is asked for, so one that a crash
 /// interrupts comes again.
 pub struct Inbox {
-    desk: Desk,
+    dispatcher: Dispatcher,
     unread: mpsc::Receiver<Unread>,
     in_hand: Option<(Option<Message>, Reply)>,
     reports: JoinSet<()>,
@@ -119,10 +119,10 @@ pub struct Inbox {
 
 impl Inbox {
     pub(super) fn start(client: Client, arrivals: BoxStream<'static, Result<Arrival>>) -> Self {
-        let (desk, (events, unread), mut pump) =
-            (Desk { client, seen: Arc::default() }, mpsc::channel(MAX_UNREAD), JoinSet::new());
-        pump.spawn(desk.clone().pump(arrivals, events));
-        Self { desk, unread, in_hand: None, reports: JoinSet::new(), _pump: pump }
+        let (dispatcher, (events, unread), mut pump) =
+            (Dispatcher { client, seen: Arc::default() }, mpsc::channel(MAX_UNREAD), JoinSet::new());
+        pump.spawn(dispatcher.clone().pump(arrivals, events));
+        Self { dispatcher, unread, in_hand: None, reports: JoinSet::new(), _pump: pump }
     }
 
     /// An error is final. Safe to cancel: at worst, a message comes again and is dropped as a duplicate.
@@ -131,7 +131,8 @@ impl Inbox {
             self.acknowledge().await;
             let (event, reply) = self.unread.recv().await.ok_or(Error::Ended)?;
             let message = if let Ok(Event::Message(message)) = &event { Some(message.clone()) } else { None };
-            let is_duplicate = message.as_ref().is_some_and(|message| self.desk.seen.lock().has(message));
+            let is_duplicate =
+                message.as_ref().is_some_and(|message| self.dispatcher.seen.lock().has(message));
             self.in_hand = reply.map(|reply| (message, reply));
             if !is_duplicate {
                 return event;
@@ -147,7 +148,7 @@ impl Inbox {
         }
         let Some((message, reply)) = self.in_hand.take() else { return };
         if let Some(message) = message {
-            self.reports.spawn(self.desk.note_taken(message));
+            self.reports.spawn(self.dispatcher.note_taken(message));
         }
         reply(Verdict::Taken).await;
     }
@@ -157,11 +158,11 @@ impl Inbox {
         self.acknowledge().await;
         self.reports.join_all().await;
         // A call that comes back has followed the acknowledgement down the same connection.
-        let _ = self.desk.client.0.door.refresh().await;
+        let _ = self.dispatcher.client.0.transport.refresh().await;
     }
 }
 
-impl Desk {
+impl Dispatcher {
     /// The future sends the delivery report.
     fn note_taken(&self, message: Message) -> impl Future<Output = ()> + use<> {
         self.seen.lock().add(&message);
@@ -180,13 +181,14 @@ impl Desk {
             workers.spawn(self.clone().serve(application.clone(), queued));
             queues.insert(id.clone(), queue);
         }
-        let (door, tell) = (&self.client.0.door, async |event| drop(events.send((event, None)).await));
+        let (transport, tell) =
+            (&self.client.0.transport, async |event| drop(events.send((event, None)).await));
         let keep_logged_on = async {
             let mut refresh = interval_at(Instant::now() + REFRESH_INTERVAL, REFRESH_INTERVAL);
             loop {
                 refresh.tick().await;
                 // If this matters, the stream of arrivals will say so.
-                let _ = door.refresh().await;
+                let _ = transport.refresh().await;
             }
         };
         let receive = async {
@@ -209,7 +211,7 @@ impl Desk {
                     // Spread out, so that the clients of a lost server do not all return at once.
                     sleep(pause + pause.mul_f64(mcdata_proto::nonce() as f64 / u64::MAX as f64)).await;
                     pause = LONGEST_RETRY.min(pause * 2);
-                    match door.listen().await {
+                    match transport.listen().await {
                         Ok(arrivals) => break arrivals,
                         Err(next) => error = next,
                     }
@@ -249,7 +251,7 @@ impl Desk {
         match (event, reply) {
             (Event::Message(message), Some(reply)) if !message.is_for_user() => {
                 match queues.get(&message.data.application_id).map(mpsc::Sender::try_reserve) {
-                    Some(Ok(place)) => place.send((message, reply)),
+                    Some(Ok(slot)) => slot.send((message, reply)),
                     Some(Err(_)) => reply(Verdict::Later).await,
                     None => reply(Verdict::Refused).await,
                 }

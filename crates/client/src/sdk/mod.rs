@@ -4,12 +4,12 @@
 mod applications;
 mod client;
 mod config;
-mod door;
 mod error;
 mod grpc;
 mod inbox;
 mod session;
 mod sip;
+mod transport;
 
 pub use applications::Application;
 pub use client::{Client, Conversation, Progress};

@@ -10,7 +10,7 @@ use tokio::{sync::mpsc, task::JoinSet};
 
 use super::{
     Client, Error, Message, Result,
-    door::{Line, Ringing},
+    transport::{PendingInvitation, SessionTransport},
 };
 use crate::Packets;
 
@@ -34,7 +34,7 @@ pub struct Invitation {
     /// What the caller proposes, if this is for IP connectivity.
     pub tunnel: Option<Tunnel>,
     client: Client,
-    ringing: Box<dyn Ringing>,
+    ringing: Box<dyn PendingInvitation>,
 }
 
 impl fmt::Debug for Invitation {
@@ -44,7 +44,11 @@ impl fmt::Debug for Invitation {
 }
 
 impl Invitation {
-    pub(super) fn new(client: Client, invitation: api::Invitation, ringing: Box<dyn Ringing>) -> Self {
+    pub(super) fn new(
+        client: Client,
+        invitation: api::Invitation,
+        ringing: Box<dyn PendingInvitation>,
+    ) -> Self {
         let tunnel =
             if let Some(invitation::Kind::Tunnel(tunnel)) = invitation.kind { Some(tunnel) } else { None };
         Self { origin: invitation.origin.unwrap_or_default(), tunnel, client, ringing }
@@ -61,8 +65,8 @@ impl Invitation {
 
     /// For IP connectivity: with application data, or a shorter time limit.
     pub async fn accept_with(self, answer: Tunnel) -> Result<Session> {
-        let (established, line) = self.ringing.join(self.origin.called_alias.clone(), answer).await?;
-        Ok(Session::new(self.client, established, line, self.origin.called_alias))
+        let (established, transport) = self.ringing.join(self.origin.called_alias.clone(), answer).await?;
+        Ok(Session::new(self.client, established, transport, self.origin.called_alias))
     }
 
     pub async fn decline(self, reason: &str, application_data: &str) -> Result<()> {
@@ -74,23 +78,31 @@ impl Invitation {
 pub struct Session {
     pub established: Established,
     client: Client,
-    line: std::sync::Arc<dyn Line>,
+    transport: std::sync::Arc<dyn SessionTransport>,
     alias: String,
     unread: tokio::sync::Mutex<mpsc::Receiver<SessionEvent>>,
     _listener: JoinSet<()>,
 }
 
 impl Session {
-    pub(super) fn new(client: Client, established: Established, line: Box<dyn Line>, alias: String) -> Self {
-        let (line, (events, unread), mut listener) =
-            (std::sync::Arc::<dyn Line>::from(line), mpsc::channel(MAX_UNREAD), JoinSet::new());
-        listener.spawn(listen(client.clone(), line.clone(), alias.clone(), events));
-        Self { established, client, line, alias, unread: unread.into(), _listener: listener }
+    pub(super) fn new(
+        client: Client,
+        established: Established,
+        transport: Box<dyn SessionTransport>,
+        alias: String,
+    ) -> Self {
+        let (transport, (events, unread), mut listener) = (
+            std::sync::Arc::<dyn SessionTransport>::from(transport),
+            mpsc::channel(MAX_UNREAD),
+            JoinSet::new(),
+        );
+        listener.spawn(listen(client.clone(), transport.clone(), alias.clone(), events));
+        Self { established, client, transport, alias, unread: unread.into(), _listener: listener }
     }
 
     /// Resolves when the server has taken it. Unlike a standalone message, it reaches only those in the session.
     pub async fn send(&self, data: &ShortData) -> Result<()> {
-        self.line.say(self.alias.clone(), say::Content::Data(data.clone())).await
+        self.transport.say(self.alias.clone(), say::Content::Data(data.clone())).await
     }
 
     /// Sends text in the session's conversation, and returns the message.
@@ -102,7 +114,7 @@ impl Session {
 
     /// Sends the read report, if the sender asked for one. Delivery reports are sent without being asked.
     pub async fn mark_read(&self, message: &Message) -> Result<()> {
-        report_if_wanted(&*self.line, &self.alias, message, Disposition::Read).await
+        report_if_wanted(&*self.transport, &self.alias, message, Disposition::Read).await
     }
 
     /// Returns what is in force instead, if the upgrade was granted only in part.
@@ -121,7 +133,7 @@ impl Session {
 
     async fn change(&self, indicators: Indicators, cancel: bool) -> Result<Option<Indicators>> {
         let conversation_id = self.established.conversation_id.clone();
-        self.line
+        self.transport
             .change(Change {
                 conversation_id,
                 indicators: Some(indicators),
@@ -139,16 +151,16 @@ impl Session {
 
     /// The data path of a tunnel.
     pub fn packets(&self) -> Result<&Packets> {
-        self.line.packets().ok_or_else(|| Error::Other("this session is not a tunnel".into()))
+        self.transport.packets().ok_or_else(|| Error::Other("this session is not a tunnel".into()))
     }
 
     pub async fn hang_up(&self) {
-        self.line.hang_up().await;
+        self.transport.hang_up().await;
     }
 }
 
 async fn report_if_wanted(
-    line: &dyn Line,
+    transport: &dyn SessionTransport,
     alias: &str,
     message: &Message,
     disposition: Disposition,
@@ -156,25 +168,25 @@ async fn report_if_wanted(
     if !message.wants(disposition) {
         return Ok(());
     }
-    line.say(alias.into(), say::Content::Report(Report::on(&message.data, disposition))).await
+    transport.say(alias.into(), say::Content::Report(Report::on(&message.data, disposition))).await
 }
 
 /// Reports are sent apart from the listening, since the answer to each waits behind whatever is not yet heard.
 async fn listen(
     client: Client,
-    line: std::sync::Arc<dyn Line>,
+    transport: std::sync::Arc<dyn SessionTransport>,
     alias: String,
     events: mpsc::Sender<SessionEvent>,
 ) {
     let (owed, mut reports) = mpsc::channel::<(Message, Disposition)>(MAX_UNREAD);
     let report = async {
         while let Some((message, disposition)) = reports.recv().await {
-            let _ = report_if_wanted(&*line, &alias, &message, disposition).await;
+            let _ = report_if_wanted(&*transport, &alias, &message, disposition).await;
         }
     };
     let hear = async {
         loop {
-            let event = line.next().await;
+            let event = transport.next().await;
             if let SessionEvent::Message(message) = &event {
                 let is_taken = match client.0.applications.get(&message.data.application_id) {
                     _ if message.is_for_user() => true,

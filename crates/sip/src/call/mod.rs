@@ -1,10 +1,10 @@
 //! A dialog that an INVITE has set up. A task keeps it: it retransmits, refreshes, resolves glare and says BYE.
 
-mod keeper;
+mod driver;
 mod timer;
 
 use bytes::Bytes;
-use keeper::{Command, Keeper};
+use driver::{CallDriver, Command};
 pub use timer::TimerConfig;
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
@@ -84,14 +84,15 @@ impl Call {
     pub fn answer(Incoming { request, flow, responder }: Incoming, reply: Reply, config: CallConfig) -> Self {
         let mut reply = reply.header("Contact", &config.contact);
         let timer = config.timers.answer(&request, &mut reply.headers);
-        let (mut keeper, call) = Keeper::new(flow, Dialog::accept(&request, responder.tag()), config, timer);
-        keeper.remote_cseq = request.cseq;
-        tokio::spawn(keeper.run(Some(Box::pin(responder.send_until_acknowledged(&reply)))));
+        let (mut driver, call) =
+            CallDriver::new(flow, Dialog::accept(&request, responder.tag()), config, timer);
+        driver.remote_cseq = request.cseq;
+        tokio::spawn(driver.run(Some(Box::pin(responder.send_until_acknowledged(&reply)))));
         call
     }
 
     /// Sends an INVITE, which `complete` gives its body and its own headers. It may be called twice.
-    pub async fn place(
+    pub async fn invite(
         flow: Flow,
         mut dialog: Dialog,
         complete: impl Fn(Draft) -> Draft,
@@ -100,7 +101,7 @@ impl Call {
     ) -> Result<(Self, Response), CallError> {
         let timer = timer::SessionTimer { seconds: config.timers.expires, we_refresh: true };
         // Routed from the start, as the peer's first request may be right behind its answer.
-        let (mut keeper, call) = Keeper::new(flow.clone(), dialog.clone(), config.clone(), timer);
+        let (mut driver, call) = CallDriver::new(flow.clone(), dialog.clone(), config.clone(), timer);
         let mut wanted = config.timers;
         loop {
             let draft = dialog
@@ -117,11 +118,11 @@ impl Call {
                     wanted = TimerConfig { expires: minimum, minimum }
                 }
                 (status, _) if status.is_success() => {
-                    (keeper.dialog, keeper.timer) =
+                    (driver.dialog, driver.timer) =
                         (dialog, config.timers.answered(&response, wanted.expires));
                     // What a 422 has taught holds for every refresh (RFC 4028 7.4).
-                    keeper.config.timers = wanted;
-                    tokio::spawn(keeper.run(None));
+                    driver.config.timers = wanted;
+                    tokio::spawn(driver.run(None));
                     return Ok((call, response));
                 }
                 _ => return Err(CallError::Refused(response.into())),

@@ -24,7 +24,7 @@ pub(crate) async fn accept(listener: TcpListener, tls: Option<Credentials>, shar
     while let Some(accepted) = shared.stop_accepting.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((stream, peer)) => {
-                if let Err(error) = welcome(stream, tls.as_ref(), &shared) {
+                if let Err(error) = start_accepted(stream, tls.as_ref(), &shared) {
                     tracing::debug!(%peer, %error, "refused a SIP connection");
                 }
             }
@@ -37,18 +37,21 @@ pub(crate) async fn accept(listener: TcpListener, tls: Option<Credentials>, shar
     }
 }
 
-fn welcome(stream: TcpStream, tls: Option<&Credentials>, shared: &Arc<Shared>) -> io::Result<()> {
-    let place =
-        shared.room.clone().try_acquire_owned().map_err(|_| io::Error::other("the limit is reached"))?;
+fn start_accepted(stream: TcpStream, tls: Option<&Credentials>, shared: &Arc<Shared>) -> io::Result<()> {
+    let permit = shared
+        .connection_permits
+        .clone()
+        .try_acquire_owned()
+        .map_err(|_| io::Error::other("the limit is reached"))?;
     let Some(credentials) = tls.cloned() else {
         let ends = Ends::prepare(&stream, Transport::Tcp)?;
-        Connection::start(stream, ends, Some(place), shared);
+        Connection::start(stream, ends, Some(permit), shared);
         return Ok(());
     };
     let (ends, shared) = (Ends::prepare(&stream, Transport::Tls)?, shared.clone());
     shared.tasks.clone().spawn(async move {
         match shared.stop_accepting.run_until_cancelled(credentials.accept_asking(stream)).await {
-            Some(Ok(stream)) => drop(Connection::start_tls(stream, ends, Some(place), &shared)),
+            Some(Ok(stream)) => drop(Connection::start_tls(stream, ends, Some(permit), &shared)),
             Some(Err(error)) => tracing::debug!(peer = %ends.remote, %error, "a TLS handshake failed"),
             None => {}
         }

@@ -1,7 +1,7 @@
 //! The tasks that read and write sockets.
 
 mod listener;
-mod rest;
+mod read_backoff;
 mod send_queue;
 pub(crate) mod stun;
 mod tcp;

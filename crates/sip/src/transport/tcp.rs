@@ -73,10 +73,10 @@ impl Ends {
 }
 
 /// Whether the reading of a connection may be put off. It only ever moves down this list.
-enum Haste {
+enum ReadPriority {
     Unknown,
-    Unneeded,
-    Needed,
+    Deferrable,
+    Immediate,
 }
 
 pub(crate) struct Connection {
@@ -91,39 +91,39 @@ pub(crate) struct Connection {
     /// By how much its limits are raised.
     scale: usize,
     pub(crate) certificate_names: Vec<String>,
-    is_stranger: AtomicBool,
-    haste: AtomicU8,
+    is_unauthenticated: AtomicBool,
+    read_priority: AtomicU8,
     /// From an urgent request of ours until nothing is outstanding.
     owes_urgent_answer: AtomicBool,
-    /// Ends a rest.
+    /// Ends a pause in reading.
     on_request_sent: Notify,
 }
 
 impl Connection {
-    /// A connection that was accepted has a `place` among those that are allowed.
+    /// A connection that was accepted holds a `permit`, which counts it against the limit.
     pub(crate) fn start(
         stream: impl AsyncRead + AsyncWrite + Send + 'static,
         ends: Ends,
-        place: Option<OwnedSemaphorePermit>,
+        permit: Option<OwnedSemaphorePermit>,
         shared: &Arc<Shared>,
     ) -> Flow {
-        Self::start_as(Vec::new(), stream, ends, place, shared)
+        Self::start_as(Vec::new(), stream, ends, permit, shared)
     }
 
     pub(crate) fn start_tls(
         stream: TlsStream<TcpStream>,
         ends: Ends,
-        place: Option<OwnedSemaphorePermit>,
+        permit: Option<OwnedSemaphorePermit>,
         shared: &Arc<Shared>,
     ) -> Flow {
-        Self::start_as(certificate_names(&stream), stream, ends, place, shared)
+        Self::start_as(certificate_names(&stream), stream, ends, permit, shared)
     }
 
     fn start_as(
         certificate_names: Vec<String>,
         stream: impl AsyncRead + AsyncWrite + Send + 'static,
         ends: Ends,
-        place: Option<OwnedSemaphorePermit>,
+        permit: Option<OwnedSemaphorePermit>,
         shared: &Arc<Shared>,
     ) -> Flow {
         let core = shared.core.at(ends.remote.ip());
@@ -137,37 +137,41 @@ impl Connection {
             unanswered: Arc::new(Semaphore::new(MAX_UNANSWERED * scale)),
             scale,
             certificate_names,
-            accepted: place.is_some(),
-            is_stranger: (place.is_some() && core.is_none()).into(),
-            haste: (if core.is_some() { Haste::Needed } else { Haste::Unknown } as u8).into(),
+            accepted: permit.is_some(),
+            is_unauthenticated: (permit.is_some() && core.is_none()).into(),
+            read_priority: (if core.is_some() { ReadPriority::Immediate } else { ReadPriority::Unknown }
+                as u8)
+                .into(),
             owes_urgent_answer: false.into(),
             on_request_sent: Notify::new(),
         });
         let number = uuid::Uuid::new_v4().as_u64_pair().1;
         let id = FlowId { transport: ends.transport, remote: ends.remote, connection: number };
-        let flow = Flow { id, link: Link::Tcp(connection.clone()), core, strand: None };
+        let flow = Flow { id, link: Link::Tcp(connection.clone()), core, trunk_member: None };
         shared.connections.write().insert(id, flow.clone());
-        shared.tasks.spawn(connection.run(tokio::io::split(stream), place, flow.clone(), shared.clone()));
+        shared.tasks.spawn(connection.run(tokio::io::split(stream), permit, flow.clone(), shared.clone()));
         flow
     }
 
     pub(crate) fn vouch(&self) {
-        self.is_stranger.store(false, Ordering::Relaxed);
+        self.is_unauthenticated.store(false, Ordering::Relaxed);
     }
 
     pub(crate) fn carries_user(&self, may_be_urgent: bool) {
-        self.haste
-            .fetch_max(if may_be_urgent { Haste::Needed } else { Haste::Unneeded } as u8, Ordering::Relaxed);
+        self.read_priority.fetch_max(
+            if may_be_urgent { ReadPriority::Immediate } else { ReadPriority::Deferrable } as u8,
+            Ordering::Relaxed,
+        );
     }
 
     fn can_wait(&self) -> bool {
-        self.haste.load(Ordering::Relaxed) == Haste::Unneeded as u8
+        self.read_priority.load(Ordering::Relaxed) == ReadPriority::Deferrable as u8
             && !self.owes_urgent_answer.load(Ordering::Relaxed)
     }
 
     fn note_answers(&self) {
         if self.owes_urgent_answer.load(Ordering::Relaxed) {
-            // Held throughout, so that no transaction starts in between.
+            // CloseOnDrop throughout, so that no transaction starts in between.
             let tables = self.routes.0.lock();
             self.owes_urgent_answer.fetch_and(!tables.expects_nothing(), Ordering::Relaxed);
         }
@@ -175,7 +179,7 @@ impl Connection {
 
     /// Leaves it open while it has a call, or a request that awaits its answer in either direction.
     pub(crate) fn close_if_quiet(&self) -> bool {
-        // Held throughout, so that no transaction starts in between.
+        // CloseOnDrop throughout, so that no transaction starts in between.
         let tables = self.routes.0.lock();
         if tables.transactions.is_empty()
             && tables.has_no_call()
@@ -207,7 +211,7 @@ impl Connection {
     async fn run(
         self: Arc<Self>,
         (mut reader, writer): (impl AsyncRead + Unpin, impl AsyncWrite + Unpin),
-        _place: Option<OwnedSemaphorePermit>,
+        _permit: Option<OwnedSemaphorePermit>,
         flow: Flow,
         shared: Arc<Shared>,
     ) {
@@ -215,7 +219,7 @@ impl Connection {
             let outcome = tokio::select! {
                 biased;
                 () = self.closed.cancelled() => Ok(()),
-                () = self.outstays(shared.config.stranger_timeout) => Err(io::Error::other("no log-on in time")),
+                () = self.authentication_expiry(shared.config.stranger_timeout) => Err(io::Error::other("no log-on in time")),
                 outcome = self.read(&mut reader, &flow, &shared) => outcome,
             };
             if let Err(error) = outcome {
@@ -236,7 +240,7 @@ impl Connection {
                 () = deadline => {}
             }
         };
-        // In this order, what is refused after a rest shares a write with what was refused before it.
+        // In this order, what is refused after a pause shares a write with what was refused before it.
         tokio::join!(biased; read, write);
         // Closing with bytes unread would reset the connection, and the peer could lose the last response.
         let discard = async {
@@ -246,11 +250,11 @@ impl Connection {
         let _ = shared.stop.run_until_cancelled(timeout(LINGER, discard)).await;
     }
 
-    /// Resolves only if the peer is still a stranger after `allowed`.
-    async fn outstays(&self, allowed: Option<Duration>) {
+    /// Resolves only if the peer is still not authenticated after `allowed`.
+    async fn authentication_expiry(&self, allowed: Option<Duration>) {
         if let Some(allowed) = allowed {
             sleep(allowed).await;
-            if self.is_stranger.load(Ordering::Relaxed) {
+            if self.is_unauthenticated.load(Ordering::Relaxed) {
                 return;
             }
         }

@@ -70,7 +70,7 @@ impl DatagramSocket {
             id: FlowId { transport: Transport::Udp, remote, connection: 0 },
             link: Link::Udp(self.clone()),
             core: self.core.at(remote.ip()),
-            strand: None,
+            trunk_member: None,
         }
     }
 
@@ -120,7 +120,7 @@ impl DatagramSocket {
         let key = Key::new(source, &request);
         let arrival = self.transactions.lock().on_request(&key, Instant::now());
         match arrival {
-            Arrival::New => shared.hand_over(Incoming::new(*request, flow, Slot::Transaction(key))),
+            Arrival::New => shared.dispatch(Incoming::new(*request, flow, Slot::Transaction(key))),
             Arrival::Repeated(Some(response)) => self.send(&response, source),
             Arrival::Repeated(None) => {}
         }

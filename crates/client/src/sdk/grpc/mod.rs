@@ -1,7 +1,7 @@
-//! The gRPC door.
+//! The gRPC transport.
 
 mod api;
-mod line;
+mod session;
 mod upload;
 
 use std::{collections::HashMap, net::IpAddr};
@@ -11,8 +11,8 @@ use futures::{
     FutureExt, Stream, StreamExt,
     stream::{self, BoxStream},
 };
-use line::GrpcLine;
 use mcdata_proto::api::{mcdata_service_client::McdataServiceClient, *};
+use session::GrpcSession;
 use tokio::{
     net::{UdpSocket, lookup_host},
     sync::mpsc,
@@ -24,7 +24,7 @@ use upload::Upload;
 
 use super::{
     Config, Connection, Error, Progress, Result,
-    door::{Arrival, Door, Line, Opened, Ringing, Verdict},
+    transport::{Arrival, Opened, PendingInvitation, SessionTransport, Transport, Verdict},
 };
 use crate::Packets;
 
@@ -33,7 +33,7 @@ const MAX_UNSENT: usize = 64;
 const MAX_RINGING: usize = 1024;
 
 #[derive(Clone)]
-pub(super) struct GrpcDoor {
+pub(super) struct GrpcTransport {
     api: Api,
     settings: DescribeResponse,
     takes_tunnels: bool,
@@ -46,7 +46,7 @@ fn outgoing<T: Send + 'static>(first: T) -> (mpsc::Sender<T>, impl Stream<Item =
     (sender, stream::iter([first]).chain(stream::poll_fn(move |context| unsent.poll_recv(context))))
 }
 
-impl GrpcDoor {
+impl GrpcTransport {
     pub(super) async fn connect(config: &Config) -> Result<Self> {
         let api = Api::new(config)?;
         let settings = api.users().describe(DescribeRequest::default()).await?.into_inner();
@@ -78,7 +78,7 @@ impl GrpcDoor {
 }
 
 #[tonic::async_trait]
-impl Door for GrpcDoor {
+impl Transport for GrpcTransport {
     fn settings(&self) -> &DescribeResponse {
         &self.settings
     }
@@ -102,7 +102,7 @@ impl Door for GrpcDoor {
     async fn open(&self, addressing: Addressing, mut kind: open::Kind) -> Result<Opened> {
         let packets =
             if let open::Kind::Tunnel(tunnel) = &mut kind { Some(self.bind(tunnel).await?) } else { None };
-        GrpcLine::start(
+        GrpcSession::start(
             self,
             session_request::Kind::Open(Open { addressing: Some(addressing), kind: Some(kind) }),
             packets,
@@ -149,7 +149,7 @@ impl Door for GrpcDoor {
         });
         let mut responses = self.api.users().receive(unsent).await?.into_inner();
         responses.message().await?;
-        let mut listener = Listener { door: self.clone(), requests, ringing: HashMap::new() };
+        let mut listener = Listener { transport: self.clone(), requests, ringing: HashMap::new() };
         Ok(responses
             .filter_map(move |response| {
                 std::future::ready(
@@ -161,7 +161,7 @@ impl Door for GrpcDoor {
 }
 
 struct Listener {
-    door: GrpcDoor,
+    transport: GrpcTransport,
     requests: mpsc::Sender<ReceiveRequest>,
     /// By invitation ID. Dropping the guard withdraws it, as the end of the stream does.
     ringing: HashMap<String, (CancellationToken, DropGuard)>,
@@ -194,8 +194,8 @@ impl Listener {
                     let is_tunnel = matches!(invitation.kind, Some(invitation::Kind::Tunnel(_)));
                     Arrival::Invitation(
                         invitation,
-                        Box::new(GrpcRinging {
-                            door: self.door.clone(),
+                        Box::new(GrpcInvitation {
+                            transport: self.transport.clone(),
                             id,
                             is_tunnel,
                             _over_when_dropped: over.clone().drop_guard(),
@@ -211,8 +211,8 @@ impl Listener {
     }
 }
 
-struct GrpcRinging {
-    door: GrpcDoor,
+struct GrpcInvitation {
+    transport: GrpcTransport,
     id: String,
     is_tunnel: bool,
     over: CancellationToken,
@@ -220,7 +220,7 @@ struct GrpcRinging {
 }
 
 #[tonic::async_trait]
-impl Ringing for GrpcRinging {
+impl PendingInvitation for GrpcInvitation {
     async fn withdrawn(&self) {
         self.over.cancelled().await;
     }
@@ -229,18 +229,18 @@ impl Ringing for GrpcRinging {
         self: Box<Self>,
         alias: String,
         mut tunnel: Tunnel,
-    ) -> Result<(Established, Box<dyn Line>)> {
-        let packets = if self.is_tunnel { Some(self.door.bind(&mut tunnel).await?) } else { None };
+    ) -> Result<(Established, Box<dyn SessionTransport>)> {
+        let packets = if self.is_tunnel { Some(self.transport.bind(&mut tunnel).await?) } else { None };
         let join = Join { invitation_id: self.id, alias, tunnel: self.is_tunnel.then_some(tunnel) };
-        match GrpcLine::start(&self.door, session_request::Kind::Join(join), packets).await? {
-            Opened::Open(established, line) => Ok((*established, line)),
+        match GrpcSession::start(&self.transport, session_request::Kind::Join(join), packets).await? {
+            Opened::Open(established, session) => Ok((*established, session)),
             Opened::Redirected(_) => Err(Error::Withdrawn),
         }
     }
 
     async fn decline(self: Box<Self>, reason: String, application_data: String) -> Result<()> {
         let decline = Decline { invitation_id: self.id, reason, application_data };
-        match GrpcLine::start(&self.door, session_request::Kind::Decline(decline), None).await {
+        match GrpcSession::start(&self.transport, session_request::Kind::Decline(decline), None).await {
             Ok(_) | Err(Error::Ended) => Ok(()),
             Err(error) => Err(error),
         }

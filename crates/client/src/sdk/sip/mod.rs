@@ -1,7 +1,7 @@
-//! The SIP door: a handset, replaced whenever its connection is lost.
+//! The SIP transport: a handset, replaced whenever its connection is lost.
 
 mod convert;
-mod line;
+mod session;
 
 use std::sync::Arc;
 
@@ -9,22 +9,22 @@ use futures::{
     FutureExt, StreamExt,
     stream::{self, BoxStream},
 };
-use line::SipRinging;
 use mcdata_proto::{Timestamp, api::*};
 use mcdata_sip::Status;
 use mcdata_wire::{Service, media_type, multipart::Part, xml::Info};
+use session::SipInvitation;
 use tokio::sync::Mutex;
 
 use super::{
     Error, Progress, Result, Token,
-    door::{Arrival, Door, Opened, Verdict},
+    transport::{Arrival, Opened, Transport, Verdict},
 };
 use crate::{Handset, HandsetConfig, Sent};
 
 /// Several of the inbox's refreshes may fail before the log-on ends.
 const LOG_ON_SECONDS: u32 = 3600;
 
-pub(super) struct SipDoor {
+pub(super) struct SipTransport {
     config: HandsetConfig,
     token: Token,
     settings: DescribeResponse,
@@ -35,7 +35,7 @@ async fn forget(current: &Mutex<Option<Arc<Handset>>>, lost: &Arc<Handset>) {
     current.lock().await.take_if(|handset| Arc::ptr_eq(handset, lost));
 }
 
-impl SipDoor {
+impl SipTransport {
     pub(super) async fn connect(
         config: &HandsetConfig,
         max_signalling_payload_bytes: usize,
@@ -47,9 +47,9 @@ impl SipDoor {
             max_signalling_payload_bytes: max_signalling_payload_bytes.try_into().unwrap_or(u32::MAX),
             targets: Vec::new(),
         };
-        let door = Self { config: config.clone(), token, settings, current: Arc::default() };
-        door.handset().await?;
-        Ok(door)
+        let transport = Self { config: config.clone(), token, settings, current: Arc::default() };
+        transport.handset().await?;
+        Ok(transport)
     }
 
     async fn handset(&self) -> Result<Arc<Handset>> {
@@ -87,7 +87,7 @@ impl SipDoor {
 }
 
 #[tonic::async_trait]
-impl Door for SipDoor {
+impl Transport for SipTransport {
     fn settings(&self) -> &DescribeResponse {
         &self.settings
     }
@@ -133,7 +133,7 @@ impl Door for SipDoor {
 
     async fn open(&self, addressing: Addressing, kind: open::Kind) -> Result<Opened> {
         let request = convert::request(addressing)?;
-        self.with(|handset| line::open(handset, request, kind)).await
+        self.with(|handset| session::open(handset, request, kind)).await
     }
 
     async fn affiliate(&self, groups: Vec<String>) -> Result<Vec<String>> {
@@ -202,7 +202,7 @@ impl Door for SipDoor {
         let arrivals = stream::unfold(state, |(mut notifications, handset, current)| async move {
             let arrival = tokio::select! {
                 received = handset.receive() => received.map(arrival_of),
-                Some(invitation) = handset.invitation() => Some(SipRinging::arrival(handset.clone(), invitation)),
+                Some(invitation) = handset.invitation() => Some(SipInvitation::arrival(handset.clone(), invitation)),
                 Ok(_) = notifications.recv() => Some(Arrival::StatusChanged),
                 () = replaced(&current, &handset) => None,
             };

@@ -1,4 +1,4 @@
-//! The reading half of a connection: it frames what comes, puts it to the gate, and rests if the peer floods.
+//! The reading half of a connection: it frames what comes, puts it to the gate, and pauses if the peer floods.
 
 use std::{
     future::poll_fn,
@@ -23,12 +23,12 @@ use crate::{
     framer::{Frame, Framer},
     incoming::Slot,
     transaction::LIFETIME,
-    transport::{receive, reject, rest::Rest},
+    transport::{read_backoff::ReadBackoff, receive, reject},
 };
 
-/// A write of its own would double the cost of a refusal, so it waits this long for company, or for a whole rest.
+/// A write of its own would double the cost of a refusal, so it waits this long for company, or for a whole pause.
 const REFUSAL_DELAY: Duration = Duration::from_millis(200);
-/// An ordinary request of ours cuts a rest down to this, after which the connection waits its turn as usual.
+/// An ordinary request of ours cuts a pause down to this, after which the connection waits its turn as usual.
 const ANSWER_WAIT: Duration = Duration::from_millis(1);
 
 /// What the gate has refused since the last frame that it let through.
@@ -55,16 +55,16 @@ impl Connection {
         flow: &Flow,
         shared: &Shared,
     ) -> io::Result<()> {
-        let (mut framer, mut rest) = (Framer::default(), Rest::new(flow.id.connection));
+        let (mut framer, mut backoff) = (Framer::default(), ReadBackoff::new(flow.id.connection));
         let mut message_deadline = None;
         let waker = deferral::waker(self.clone(), shared.config.deferrer.clone()).await;
         loop {
             let mut waiting = Poll::Pending;
-            if !rest.length().is_zero() && !framer.is_midway() {
+            if !backoff.length().is_zero() && !framer.is_midway() {
                 // One read may not have taken all, least of all with TLS.
                 waiting = read_into(reader, &mut framer.buffer, Waker::noop())?;
                 if waiting.is_pending() {
-                    self.rest(rest.begin(Instant::now()), &waker).await;
+                    self.pause_reading(backoff.begin(Instant::now()), &waker).await;
                 }
             }
             let more = poll_fn(|_| read_into(reader, &mut framer.buffer, &waker));
@@ -81,7 +81,7 @@ impl Connection {
                 let frame = framer.next_unless(|message| refused.try_add(message, shared));
                 if refused.count > 0 {
                     message_deadline = None;
-                    self.answer(refused, &mut rest);
+                    self.answer(refused, &mut backoff);
                 }
                 let Some(frame) = frame else { break };
                 message_deadline = None;
@@ -97,8 +97,8 @@ impl Connection {
         }
     }
 
-    /// Does not put off what could be urgent, and an answer that is awaited only briefly.
-    async fn rest(&self, until: Instant, waker: &Waker) {
+    /// Leaves the connection unread until `until`. What could be urgent is not put off, and an awaited answer only briefly.
+    async fn pause_reading(&self, until: Instant, waker: &Waker) {
         let mut request_sent = self.on_request_sent.notified();
         if !self.can_wait() || !self.routes.0.lock().expects_nothing() {
             return;
@@ -115,10 +115,10 @@ impl Connection {
         }
     }
 
-    fn answer(&self, refused: Refused, rest: &mut Rest) {
+    fn answer(&self, refused: Refused, backoff: &mut ReadBackoff) {
         let now = Instant::now();
-        rest.note(refused.count, now);
-        let delay = if self.can_wait() { REFUSAL_DELAY.max(rest.length()) } else { REFUSAL_DELAY };
+        backoff.note(refused.count, now);
+        let delay = if self.can_wait() { REFUSAL_DELAY.max(backoff.length()) } else { REFUSAL_DELAY };
         if !refused.answers.is_empty() {
             self.enqueue(|queue| queue.push_unhurried(refused.answers.into(), now + delay));
         }
@@ -137,7 +137,7 @@ impl Connection {
             Frame::Message(bytes) => {
                 if let Some(request) = receive(bytes, flow) {
                     let permit = self.unanswered.clone().acquire_owned().await.map_err(io::Error::other)?;
-                    shared.hand_over(Incoming::new(*request, flow.clone(), Slot::Connection(Some(permit))));
+                    shared.dispatch(Incoming::new(*request, flow.clone(), Slot::Connection(Some(permit))));
                 }
             }
         }

@@ -56,7 +56,7 @@ fn connect(endpoint: &Endpoint) -> (DuplexStream, Flow) {
     (client, Connection::start(stream, ends, None, &endpoint.shared))
 }
 
-/// Floods at 20 requests a second for long enough to earn a whole rest, which has just begun when this returns.
+/// Floods at 20 requests a second for long enough to earn a whole pause, which has just begun when this returns.
 async fn flood(client: &mut DuplexStream) {
     for gap in [50; 8].into_iter().chain([800, 1]) {
         client.write_all(request("MESSAGE", "shed").as_bytes()).await.unwrap();
@@ -78,7 +78,7 @@ async fn wait_after_a_flood(users: &[bool], meanwhile: impl FnOnce(&Flow)) -> u1
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_flooding_connection_rests_unless_it_could_bring_an_emergency_or_an_answer() {
+async fn a_flooding_connection_is_paused_unless_it_could_bring_an_emergency_or_an_answer() {
     assert!((1..800).contains(&wait_after_a_flood(&[false], |_| {}).await));
     for users in [&[][..], &[true], &[true, false], &[false, true]] {
         assert_eq!(wait_after_a_flood(users, |_| {}).await, 0, "{users:?}");
@@ -90,7 +90,7 @@ async fn a_flooding_connection_rests_unless_it_could_bring_an_emergency_or_an_an
 }
 
 #[tokio::test(start_paused = true)]
-async fn after_a_rest_all_that_waits_is_read_and_every_refusal_is_answered() {
+async fn after_a_pause_all_that_waits_is_read_and_every_refusal_is_answered() {
     let (endpoint, mut requests) = gated_endpoint();
     let (mut client, flow) = connect(&endpoint);
     flow.carries_user(false);

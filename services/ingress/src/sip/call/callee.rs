@@ -56,7 +56,7 @@ impl Ingress {
         };
 
         let cancel = CancellationToken::new();
-        let mut placing = std::pin::pin!(Call::place(flow.clone(), dialog, complete, config, &cancel));
+        let mut placing = std::pin::pin!(Call::invite(flow.clone(), dialog, complete, config, &cancel));
         let placed = tokio::select! {
             placed = &mut placing => Some(placed),
             _ = line.next() => None,

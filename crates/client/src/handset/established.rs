@@ -28,19 +28,19 @@ enum Command {
     HangUp(Reason),
 }
 
-/// Dropping it hangs up.
-pub(super) struct Line {
+/// The handle of an established call. Dropping it hangs up.
+pub(super) struct EstablishedCall {
     commands: mpsc::Sender<Command>,
     changes: Mutex<mpsc::Receiver<Info>>,
     ended: Arc<SetOnce<Reason>>,
 }
 
-impl Line {
-    pub(super) fn keep(shared: Arc<Shared>, call: Call, own_sdp: Bytes) -> Self {
+impl EstablishedCall {
+    pub(super) fn start(shared: Arc<Shared>, call: Call, own_sdp: Bytes) -> Self {
         let ((commands, orders), (changed, changes)) = (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED));
         let ended = Arc::new(SetOnce::new());
-        let (attendant, end) = (Attendant { shared, own_sdp, changed }, ended.clone());
-        tokio::spawn(async move { end.set(attendant.run(call, orders).await) });
+        let (task, end) = (CallTask { shared, own_sdp, changed }, ended.clone());
+        tokio::spawn(async move { end.set(task.run(call, orders).await) });
         Self { commands, changes: changes.into(), ended }
     }
 
@@ -82,13 +82,13 @@ pub(super) fn released() -> Reason {
     Reason::new(200, "released")
 }
 
-struct Attendant {
+struct CallTask {
     shared: Arc<Shared>,
     own_sdp: Bytes,
     changed: mpsc::Sender<Info>,
 }
 
-impl Attendant {
+impl CallTask {
     async fn run(self, mut call: Call, mut orders: mpsc::Receiver<Command>) -> Reason {
         let reason = loop {
             tokio::select! {

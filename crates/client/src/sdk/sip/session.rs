@@ -14,7 +14,7 @@ use crate::{
     Handset, InvitationKind, Packets, SessionRequest, TunnelAnswer, TunnelCall,
     sdk::{
         Error, Message, Result, SessionEvent,
-        door::{Arrival, Line, Opened, Ringing},
+        transport::{Arrival, Opened, PendingInvitation, SessionTransport},
     },
 };
 
@@ -23,18 +23,18 @@ enum Call {
     Tunnel(TunnelCall),
 }
 
-struct SipLine {
+struct SipSession {
     call: Call,
     established: Established,
     handset: Arc<Handset>,
 }
 
-impl SipLine {
+impl SipSession {
     fn start(
         handset: Arc<Handset>,
         call: Call,
         mut established: Established,
-    ) -> (Established, Box<dyn Line>) {
+    ) -> (Established, Box<dyn SessionTransport>) {
         if let Call::Tunnel(TunnelCall { info, packets, .. }) = &call {
             let address = packets.relay_addr().map(|relay| relay.to_string()).unwrap_or_default();
             (established.tunnel, established.conversation_id) =
@@ -86,13 +86,13 @@ pub(super) async fn open(
         group,
         ..Established::default()
     };
-    let (established, line) = SipLine::start(handset, call, established);
-    Ok(Opened::Open(established.into(), line))
+    let (established, session) = SipSession::start(handset, call, established);
+    Ok(Opened::Open(established.into(), session))
 }
 
-pub(super) struct SipRinging(Arc<Handset>, crate::Invitation);
+pub(super) struct SipInvitation(Arc<Handset>, crate::Invitation);
 
-impl SipRinging {
+impl SipInvitation {
     pub(super) fn arrival(handset: Arc<Handset>, ringing: crate::Invitation) -> Arrival {
         let kind = (ringing.kind == InvitationKind::Tunnel)
             .then(|| invitation::Kind::Tunnel(convert::tunnel(&ringing.info)));
@@ -106,12 +106,16 @@ impl SipRinging {
 }
 
 #[tonic::async_trait]
-impl Ringing for SipRinging {
+impl PendingInvitation for SipInvitation {
     async fn withdrawn(&self) {
         self.1.withdrawn().await;
     }
 
-    async fn join(self: Box<Self>, alias: String, tunnel: Tunnel) -> Result<(Established, Box<dyn Line>)> {
+    async fn join(
+        self: Box<Self>,
+        alias: String,
+        tunnel: Tunnel,
+    ) -> Result<(Established, Box<dyn SessionTransport>)> {
         let Self(handset, ringing) = *self;
         let Info { calling_user, calling_group, .. } = &ringing.info;
         let established = Established {
@@ -130,7 +134,7 @@ impl Ringing for SipRinging {
             InvitationKind::Session => Call::Session(ringing.accept_session().await?),
             InvitationKind::Tunnel => Call::Tunnel(ringing.accept_tunnel(&answer).await?),
         };
-        Ok(SipLine::start(handset, call, established))
+        Ok(SipSession::start(handset, call, established))
     }
 
     async fn decline(self: Box<Self>, reason: String, application_data: String) -> Result<()> {
@@ -140,7 +144,7 @@ impl Ringing for SipRinging {
 }
 
 #[tonic::async_trait]
-impl Line for SipLine {
+impl SessionTransport for SipSession {
     async fn say(&self, sender_alias: String, content: say::Content) -> Result<()> {
         let (session, user, alias) =
             (self.session()?, &self.handset.config().user, sender_alias.parse().ok());

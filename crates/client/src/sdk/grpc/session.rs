@@ -14,12 +14,12 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Streaming};
 
-use super::{GrpcDoor, outgoing};
+use super::{GrpcTransport, outgoing};
 use crate::{
     Packets,
     sdk::{
         Error, Message, Result, SessionEvent,
-        door::{Line, Opened},
+        transport::{Opened, SessionTransport},
     },
 };
 
@@ -38,7 +38,7 @@ struct Waiters {
     by_number: HashMap<u64, oneshot::Sender<Answer>>,
 }
 
-pub(super) struct GrpcLine {
+pub(super) struct GrpcSession {
     requests: mpsc::Sender<SessionRequest>,
     waiters: Arc<Mutex<Waiters>>,
     one_change: tokio::sync::Mutex<()>,
@@ -48,10 +48,14 @@ pub(super) struct GrpcLine {
     _reader: JoinSet<()>,
 }
 
-impl GrpcLine {
-    pub(super) async fn start(door: &GrpcDoor, first: Request, packets: Option<Packets>) -> Result<Opened> {
+impl GrpcSession {
+    pub(super) async fn start(
+        transport: &GrpcTransport,
+        first: Request,
+        packets: Option<Packets>,
+    ) -> Result<Opened> {
         let (requests, unsent) = outgoing(SessionRequest { kind: Some(first) });
-        let mut responses = door.api.users().session(unsent).await?.into_inner();
+        let mut responses = transport.api.users().session(unsent).await?.into_inner();
         let answer = responses.message().await.map_err(|status| {
             if status.code() == Code::NotFound && Denial::of(&status).is_none() {
                 Error::Withdrawn
@@ -80,7 +84,7 @@ impl GrpcLine {
         );
         let origin = Origin {
             group: established.group.clone(),
-            recipient: door.settings.user.clone(),
+            recipient: transport.settings.user.clone(),
             ..Origin::default()
         };
         reader.spawn(
@@ -127,7 +131,7 @@ impl GrpcLine {
 }
 
 #[tonic::async_trait]
-impl Line for GrpcLine {
+impl SessionTransport for GrpcSession {
     async fn say(&self, sender_alias: String, content: say::Content) -> Result<()> {
         let number = {
             let mut waiters = self.waiters.lock();

@@ -1,4 +1,4 @@
-//! What the client needs of a way to the server. Neither door decides anything.
+//! What the client needs of gRPC or SIP to reach the server. Neither transport decides anything.
 
 use futures::{future::BoxFuture, stream::BoxStream};
 use mcdata_proto::api::{self, *};
@@ -7,7 +7,7 @@ use super::{Progress, Result, SessionEvent};
 use crate::Packets;
 
 #[tonic::async_trait]
-pub(super) trait Door: Send + Sync {
+pub(super) trait Transport: Send + Sync {
     /// The user, the domain and the limit of the signalling plane.
     fn settings(&self) -> &DescribeResponse;
     /// Its addressing has been checked, and its plane chosen.
@@ -28,7 +28,7 @@ pub(super) trait Door: Send + Sync {
 
 pub(super) enum Arrival {
     Delivery(Delivery, Reply),
-    Invitation(api::Invitation, Box<dyn Ringing>),
+    Invitation(api::Invitation, Box<dyn PendingInvitation>),
     StatusChanged,
 }
 
@@ -44,21 +44,25 @@ pub(super) enum Verdict {
 }
 
 pub(super) enum Opened {
-    Open(Box<Established>, Box<dyn Line>),
+    Open(Box<Established>, Box<dyn SessionTransport>),
     Redirected(String),
 }
 
 #[tonic::async_trait]
-pub(super) trait Ringing: Send + Sync {
+pub(super) trait PendingInvitation: Send + Sync {
     async fn withdrawn(&self);
     /// `tunnel` has no address.
-    async fn join(self: Box<Self>, alias: String, tunnel: Tunnel) -> Result<(Established, Box<dyn Line>)>;
+    async fn join(
+        self: Box<Self>,
+        alias: String,
+        tunnel: Tunnel,
+    ) -> Result<(Established, Box<dyn SessionTransport>)>;
     async fn decline(self: Box<Self>, reason: String, application_data: String) -> Result<()>;
 }
 
 /// An established session. Dropping it hangs up.
 #[tonic::async_trait]
-pub(super) trait Line: Send + Sync {
+pub(super) trait SessionTransport: Send + Sync {
     async fn say(&self, sender_alias: String, content: say::Content) -> Result<()>;
     /// Returns what is in force instead, if it was granted only in part.
     async fn change(&self, change: Change) -> Result<Option<Indicators>>;

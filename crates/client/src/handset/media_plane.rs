@@ -34,7 +34,7 @@ impl Default for MediaConfig {
     }
 }
 
-pub(super) struct Plane {
+pub(super) struct MediaPlane {
     config: MediaConfig,
     endpoint: Endpoint,
     ip: IpAddr,
@@ -49,7 +49,7 @@ pub(super) struct Port {
     tls: Option<Tls>,
 }
 
-impl Plane {
+impl MediaPlane {
     pub(super) fn open(config: &MediaConfig, ip: IpAddr) -> io::Result<Self> {
         let endpoint = Endpoint::default();
         let certified = config.tls.clone().filter(|tls| config.listen && tls.fingerprint().is_some());

@@ -32,7 +32,7 @@ pub(super) enum Command {
     Inform(Content),
 }
 
-pub(super) struct Keeper {
+pub(super) struct CallDriver {
     flow: Flow,
     key: DialogKey,
     pub(super) config: CallConfig,
@@ -63,14 +63,14 @@ async fn finished<T>(task: &mut Task<T>) -> T {
     output
 }
 
-impl Keeper {
+impl CallDriver {
     pub(super) fn new(flow: Flow, dialog: Dialog, config: CallConfig, timer: SessionTimer) -> (Self, Call) {
         let key = (flow.party(), dialog.call_id.clone(), dialog.local_tag.clone());
         let (route, requests) = mpsc::channel(MAX_QUEUED);
         flow.calls().0.lock().dialogs.insert(key.clone(), route);
         let ((commander, commands), (events, listener), (hanger, hang_up)) =
             (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED), oneshot::channel());
-        let keeper = Self {
+        let driver = Self {
             flow,
             key,
             config,
@@ -88,7 +88,7 @@ impl Keeper {
             asking: None,
             postponed: None,
         };
-        (keeper, Call { events: listener, commands: commander, hang_up: hanger })
+        (driver, Call { events: listener, commands: commander, hang_up: hanger })
     }
 
     /// `confirming` resolves with whether the answer that set the call up was acknowledged.
@@ -163,7 +163,7 @@ impl Keeper {
                 self.on_offer(incoming);
                 return None;
             }
-            // One place is kept for the end of the call.
+            // One slot is kept for the end of the call.
             Method::Info if self.events.capacity() > 1 => {
                 let _ = self.events.try_send(CallEvent::Info(request.clone().into()));
                 Status::OK
@@ -288,7 +288,7 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for CallDriver {
     fn drop(&mut self) {
         self.flow.calls().0.lock().dialogs.remove(&self.key);
     }

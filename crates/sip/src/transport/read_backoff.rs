@@ -1,23 +1,24 @@
 //! How long to leave a connection unread whose peer sends on although it is refused.
 //!
-//! Most of the cost of refusing a request is in waking up to read it, and in writing the answer. A rest lets
+//! Most of the cost of refusing a request is in waking up to read it, and in writing the answer. A pause lets
 //! several come in one read, and their answers go in one write.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// A rest lasts as long as the peer takes to be refused this often. So a busy peer is hardly held up.
+/// A pause lasts as long as the peer takes to be refused this often. So a busy peer is hardly held up.
 const GATHERED: u32 = 16;
 const LONGEST: Duration = Duration::from_secs(1);
 /// The peer's rate is reckoned from this many refusals.
 const SAMPLE: u32 = 8;
-/// A peer that takes longer than this over them may well be heeding Retry-After, and needs no rest.
+/// A peer that takes longer than this over them may well be heeding Retry-After, and needs no pause.
 const HEEDING: Duration = Duration::from_secs(4);
 const PHASES: u32 = 64;
 
-pub(super) struct Rest {
-    /// The share of a first rest that is taken. Otherwise a flood that starts at once would be read in waves.
+/// The back-off of one connection. It measures the rate of refusals, and gives the length of each pause in reading.
+pub(super) struct ReadBackoff {
+    /// The share of a first pause that is taken. Otherwise a flood that starts at once would be read in waves.
     phase: u32,
     /// When the count began, and the refusals since.
     tally: Option<(Instant, u32)>,
@@ -25,7 +26,7 @@ pub(super) struct Rest {
     last_end: Option<Instant>,
 }
 
-impl Rest {
+impl ReadBackoff {
     pub(super) fn new(random: u64) -> Self {
         Self { phase: 1 + random as u32 % PHASES, tally: None, length: Duration::ZERO, last_end: None }
     }
@@ -39,13 +40,13 @@ impl Rest {
         self.forgive(now);
         let (since, count) = self.tally.map_or((now, 0), |(since, count)| (since, count + refusals));
         self.tally = Some((since, count));
-        // What one rest has gathered is read within a moment, which says nothing of the rate.
+        // What one pause has gathered is read within a moment, which says nothing of the rate.
         if count >= SAMPLE && now - since >= self.length / 2 {
             (self.tally, self.length) = (Some((now, 0)), ((now - since) * GATHERED / count).min(LONGEST));
         }
     }
 
-    /// When a rest that begins now is to end.
+    /// When a pause that begins now is to end.
     pub(super) fn begin(&mut self, now: Instant) -> Instant {
         self.forgive(now);
         let follows_another = self.last_end.is_some_and(|end| now <= end + self.length / 4);
@@ -64,43 +65,43 @@ impl Rest {
 mod tests {
     use super::*;
 
-    /// The rest of a peer that has been refused once in each `gap` for a while, and the time.
-    fn flooded(random: u64, gap: Duration) -> (Rest, Instant) {
-        let (mut rest, mut now) = (Rest::new(random), Instant::now());
+    /// The back-off of a peer that has been refused once in each `gap` for a while, and the time.
+    fn flooded(random: u64, gap: Duration) -> (ReadBackoff, Instant) {
+        let (mut backoff, mut now) = (ReadBackoff::new(random), Instant::now());
         for _ in 0..97 {
             now += gap;
-            rest.note(1, now);
+            backoff.note(1, now);
         }
-        (rest, now)
+        (backoff, now)
     }
 
     #[test]
-    fn a_rest_gathers_a_few_requests_and_a_peer_that_waits_gets_none() {
+    fn a_pause_gathers_a_few_requests_and_a_peer_that_waits_gets_none() {
         let ms = Duration::from_millis;
         let lengths = [1, 50, 200, 1000].map(|gap| flooded(0, ms(gap)).0.length());
         assert_eq!(lengths, [ms(16), ms(800), LONGEST, ms(0)]);
     }
 
     #[test]
-    fn first_rests_end_at_different_times_and_later_ones_are_whole() {
+    fn first_pauses_end_at_different_times_and_later_ones_are_whole() {
         for (random, first) in [(0, LONGEST / 64), (31, LONGEST / 2), (u64::MAX, LONGEST)] {
-            let (mut rest, now) = flooded(random, LONGEST / 10);
-            assert_eq!(rest.begin(now), now + first);
-            assert_eq!(rest.begin(now + first), now + first + LONGEST);
+            let (mut backoff, now) = flooded(random, LONGEST / 10);
+            assert_eq!(backoff.begin(now), now + first);
+            assert_eq!(backoff.begin(now + first), now + first + LONGEST);
             let after_a_lull = now + first + 2 * LONGEST;
-            assert_eq!(rest.begin(after_a_lull), after_a_lull + first);
+            assert_eq!(backoff.begin(after_a_lull), after_a_lull + first);
         }
     }
 
     #[test]
-    fn one_burst_earns_no_rest_and_an_old_flood_is_forgotten() {
-        let (mut rest, start) = (Rest::new(0), Instant::now());
-        rest.note(100, start);
-        assert_eq!(rest.begin(start), start);
+    fn one_burst_earns_no_pause_and_an_old_flood_is_forgotten() {
+        let (mut backoff, start) = (ReadBackoff::new(0), Instant::now());
+        backoff.note(100, start);
+        assert_eq!(backoff.begin(start), start);
 
-        let (mut rest, now) = flooded(0, LONGEST / 10);
-        rest.note(GATHERED, now);
-        assert_eq!(rest.length(), LONGEST);
-        assert_eq!((rest.begin(now + 2 * HEEDING), rest.length()), (now + 2 * HEEDING, Duration::ZERO));
+        let (mut backoff, now) = flooded(0, LONGEST / 10);
+        backoff.note(GATHERED, now);
+        assert_eq!(backoff.length(), LONGEST);
+        assert_eq!((backoff.begin(now + 2 * HEEDING), backoff.length()), (now + 2 * HEEDING, Duration::ZERO));
     }
 }
