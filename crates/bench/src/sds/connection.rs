@@ -1,4 +1,4 @@
-//! One TCP connection of the load, which answers what comes and enters it in the ledger.
+//! One TCP connection of the load. It answers each request that arrives, and enters it in the ledger.
 
 use std::{io, net::SocketAddr, sync::Arc};
 
@@ -17,38 +17,39 @@ use super::ledger::Ledger;
 const MAX_UNSENT_BYTES: usize = 256 * 1024;
 const READ_BYTES: usize = 32 * 1024;
 
-/// What all lines share.
-pub(super) struct Exchange {
+/// The state that all connections share.
+pub(super) struct Shared {
     pub(super) ledger: Mutex<Ledger>,
     pub(super) progress: Notify,
-    /// A place for each log-on under way.
+    /// Each log-on in progress holds one permit.
     pub(super) log_ons: Semaphore,
-    /// The first thing that makes the run worthless.
+    /// This is the first error that invalidated the run.
     pub(super) failure: Mutex<Option<String>>,
 }
 
-pub(super) struct Line {
+pub(super) struct Connection {
     socket: TcpStream,
     pub(super) local: SocketAddr,
     unsent: Mutex<Vec<u8>>,
     is_blocked: Notify,
 }
 
-impl Line {
-    pub(super) async fn open(server: SocketAddr, exchange: Arc<Exchange>) -> io::Result<Arc<Self>> {
+impl Connection {
+    pub(super) async fn open(server: SocketAddr, shared: Arc<Shared>) -> io::Result<Arc<Self>> {
         let socket = TcpStream::connect(server).await?;
         socket.set_nodelay(true)?;
         let local = socket.local_addr()?;
-        let line = Arc::new(Self { socket, local, unsent: Mutex::default(), is_blocked: Notify::new() });
-        let served = line.clone();
+        let connection =
+            Arc::new(Self { socket, local, unsent: Mutex::default(), is_blocked: Notify::new() });
+        let served = connection.clone();
         tokio::spawn(async move {
-            let Err(error) = served.serve(&exchange).await;
-            exchange.fail(format!("a connection was lost: {error}"));
+            let Err(error) = served.serve(&shared).await;
+            shared.fail(format!("a connection was lost: {error}"));
         });
-        Ok(line)
+        Ok(connection)
     }
 
-    pub(super) fn has_room(&self) -> bool {
+    pub(super) fn has_capacity(&self) -> bool {
         self.unsent.lock().len() < MAX_UNSENT_BYTES
     }
 
@@ -56,7 +57,7 @@ impl Line {
         write(&mut self.unsent.lock())
     }
 
-    /// Writes what the socket takes now, and leaves the rest to the line's task, which also notices an error.
+    /// Writes what the socket takes now, and leaves the rest to the connection's task, which also notices an error.
     pub(super) fn flush(&self) {
         let mut unsent = self.unsent.lock();
         if !unsent.is_empty() {
@@ -68,7 +69,7 @@ impl Line {
         }
     }
 
-    async fn serve(&self, exchange: &Exchange) -> io::Result<std::convert::Infallible> {
+    async fn serve(&self, shared: &Shared) -> io::Result<std::convert::Infallible> {
         let mut stream = Stream::default();
         loop {
             let has_unsent = !self.unsent.lock().is_empty();
@@ -79,19 +80,19 @@ impl Line {
                 ready = self.socket.ready(interest) => ready?,
                 () = self.is_blocked.notified(), if !has_unsent => continue,
             };
-            self.read(&mut stream, exchange)?;
+            self.read(&mut stream, shared)?;
             self.flush();
             tokio::task::consume_budget().await;
         }
     }
 
-    fn read(&self, stream: &mut Stream, exchange: &Exchange) -> io::Result<()> {
+    fn read(&self, stream: &mut Stream, shared: &Shared) -> io::Result<()> {
         let mut buffer = Vec::with_capacity(READ_BYTES);
         match self.socket.try_read_buf(&mut buffer) {
             Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
             Ok(_) => {
-                stream.feed(&buffer).for_each(|message| self.take(&message, exchange));
-                exchange.progress.notify_one();
+                stream.feed(&buffer).for_each(|message| self.take(&message, shared));
+                shared.progress.notify_one();
                 Ok(())
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(()),
@@ -99,11 +100,11 @@ impl Line {
         }
     }
 
-    fn take(&self, message: &Message, exchange: &Exchange) {
+    fn take(&self, message: &Message, shared: &Shared) {
         let Some(status) = message.status() else {
             let user = message.header("To", "t").and_then(|to| to.split_once("bench-")?.1.split_once('@'));
             let user = user.and_then(|(number, _)| number.parse().ok());
-            exchange.ledger.lock().arrived(&message.0, user, Instant::now());
+            shared.ledger.lock().arrived(&message.0, user, Instant::now());
             return self.queue(|out| message.write_ok(out));
         };
         let name = message.header("Call-ID", "i").and_then(|id| id.split('@').next()).unwrap_or_default();
@@ -111,18 +112,18 @@ impl Line {
             (..200, _) => {}
             (_, Ok(number)) => {
                 let says_when = status >= 300 && message.header("Retry-After", "Retry-After").is_some();
-                exchange.ledger.lock().answered(number, status, says_when);
+                shared.ledger.lock().answered(number, status, says_when);
             }
-            (200, Err(_)) => exchange.log_ons.add_permits(1),
+            (200, Err(_)) => shared.log_ons.add_permits(1),
             (_, Err(_)) => {
                 let warning = message.header("Warning", "Warning").unwrap_or_default();
-                exchange.fail(format!("a log-on got {status} {}", warning.escape_debug()));
+                shared.fail(format!("a log-on got {status} {}", warning.escape_debug()));
             }
         }
     }
 }
 
-impl Exchange {
+impl Shared {
     fn fail(&self, why: String) {
         self.failure.lock().get_or_insert(why);
         self.log_ons.close();

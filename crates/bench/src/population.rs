@@ -6,54 +6,51 @@ use anyhow::{Context, ensure};
 use mcdata_wire::Identity;
 use serde_json::{Value, json};
 
-use crate::dev_key;
+use crate::IssuerSource;
 
 const TOKEN_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 
-/// Users are `bench-0` and upwards. Two more come after them: one with the right to declare an emergency, and
-/// one without.
-#[derive(clap::Args, Clone)]
-#[group(skip)]
-pub(crate) struct Cast {
-    /// The system's domain
-    #[arg(long, default_value = "rail.example")]
-    pub(super) domain: String,
-    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(2..=1_000_000))]
-    pub(super) users: u32,
-    /// Put the users in groups of this size, which they join as they log on
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(2..=20_000))]
-    pub(super) group_size: Option<u32>,
+/// The users and groups of a load. Users are `bench-0` and upwards. Two more come after them: the dispatcher has
+/// the right to declare an emergency, and the unauthorised user does not.
+#[derive(Clone)]
+pub struct Population {
+    pub domain: String,
+    /// How many ordinary users there are. It must be at least two.
+    pub users: u32,
+    /// With a size, the users are put in groups, which they join as they log on.
+    pub group_size: Option<u32>,
 }
 
-impl Cast {
-    pub(super) fn check(&self) -> anyhow::Result<()> {
+impl Population {
+    pub(crate) fn check(&self) -> anyhow::Result<()> {
         self.psi()?;
         let fit = self.group_size.is_none_or(|size| self.users.is_multiple_of(size));
         ensure!(fit, "--users must be a multiple of --group-size");
         Ok(())
     }
 
-    pub(super) fn psi(&self) -> anyhow::Result<Identity> {
+    pub(crate) fn psi(&self) -> anyhow::Result<Identity> {
         Identity::in_domain("mcdata", &self.domain).context("--domain is not a host name")
     }
 
-    pub(super) fn user(&self, number: u32) -> String {
+    pub(crate) fn user(&self, number: u32) -> String {
         format!("sip:bench-{number}@{}", self.domain)
     }
 
-    pub(super) fn group(&self, number: u32) -> String {
+    pub(crate) fn group(&self, number: u32) -> String {
         format!("sip:bench-group-{number}@{}", self.domain)
     }
 
-    pub(super) fn dispatcher(&self) -> u32 {
+    pub(crate) fn dispatcher(&self) -> u32 {
         self.users
     }
 
-    pub(super) fn pretender(&self) -> u32 {
+    pub(crate) fn unauthorised_user(&self) -> u32 {
         self.users + 1
     }
 
-    pub(super) fn resources(&self) -> anyhow::Result<String> {
+    /// Returns the YAML resources that a server needs to admit these users.
+    pub fn resources(&self) -> anyhow::Result<String> {
         self.check()?;
         let document = |kind: &str, name: &str, spec: Value| {
             format!(
@@ -85,24 +82,23 @@ impl Cast {
     }
 }
 
-#[derive(clap::Args)]
-#[group(skip)]
-pub(super) struct TokenArgs {
-    /// One access token on each line, for bench-0, bench-1 and so on [default: sign them with the development key]
-    #[arg(long, value_name = "FILE")]
-    tokens: Option<PathBuf>,
-    #[command(flatten)]
-    key: dev_key::Args,
+/// Where the users' access tokens come from.
+pub enum Tokens {
+    /// The file has one token on each line, for `bench-0`, `bench-1` and so on.
+    File(PathBuf),
+    Signed(IssuerSource),
 }
 
-impl TokenArgs {
-    /// For the first `count` users.
-    pub(super) fn read(&self, cast: &Cast, count: u32) -> anyhow::Result<Vec<String>> {
-        let Some(file) = &self.tokens else {
-            let issuer = self.key.issuer()?;
-            return (0..count)
-                .map(|user| Ok(issuer.token(&cast.user(user).parse()?, TOKEN_LIFETIME)?))
-                .collect();
+impl Tokens {
+    /// Returns the tokens of the first `count` users.
+    pub(crate) fn read(&self, population: &Population, count: u32) -> anyhow::Result<Vec<String>> {
+        let file = match self {
+            Self::File(file) => file,
+            Self::Signed(issuer) => {
+                let issuer = issuer()?;
+                let sign = |user| Ok(issuer.token(&population.user(user).parse()?, TOKEN_LIFETIME)?);
+                return (0..count).map(sign).collect();
+            }
         };
         let text = fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?;
         let words = text.trim_start_matches('\u{feff}').split_whitespace();

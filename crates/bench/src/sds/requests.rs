@@ -1,4 +1,4 @@
-//! The bytes of the load's requests: those of a handset, with the parts that never change made once.
+//! Writes the load's SIP requests. They are those of a handset, but the parts that never change are encoded once.
 
 use std::{io::Write, net::SocketAddr};
 
@@ -12,26 +12,24 @@ use mcdata_wire::{
 };
 use uuid::Uuid;
 
-use super::{
-    cast::Cast,
-    ledger::{Class, Sending},
-};
+use super::ledger::{Class, SentMessage};
+use crate::Population;
 
 const BOUNDARY: &str = "mcdata-bench-boundary";
 
-pub(super) struct Composer {
-    cast: Cast,
-    /// `None` for a plain proxy, which routes by the Request-URI.
+pub(super) struct RequestWriter {
+    population: Population,
+    /// This is `None` for a plain proxy, which routes by the Request-URI.
     psi: Option<String>,
-    /// Tells this run's requests from an earlier one's.
+    /// This token tells this run's requests from an earlier one's.
     run: String,
     service_headers: String,
-    /// For an ordinary message, and for an emergency.
+    /// The first is the info part of an ordinary message, and the second is that of an emergency.
     one_to_one: [Part; 2],
 }
 
-impl Composer {
-    pub(super) fn new(cast: &Cast, is_plain: bool) -> anyhow::Result<Self> {
+impl RequestWriter {
+    pub(super) fn new(population: &Population, is_plain: bool) -> anyhow::Result<Self> {
         let ([by_tag, by_icsi], icsi) = (Service::Sds.accept_contact(), Service::Sds.icsi());
         let info = |is_urgent: bool| {
             let (emergency, alert) = is_urgent.then_some((true, false)).unzip();
@@ -40,8 +38,8 @@ impl Composer {
             Part::new(media_type::INFO, info.encode())
         };
         Ok(Self {
-            cast: cast.clone(),
-            psi: Some(cast.psi()?.into()).filter(|_| !is_plain),
+            population: population.clone(),
+            psi: Some(population.psi()?.into()).filter(|_| !is_plain),
             run: mcdata_sip::random_token()[..8].into(),
             service_headers: format!(
                 "Accept-Contact: {by_tag}\r\nAccept-Contact: {by_icsi}\r\nP-Preferred-Service: {icsi}\r\n"
@@ -59,7 +57,7 @@ impl Composer {
             "Contact: <sip:bench-{user}@{local};transport=tcp>{tags}\r\nExpires: 3600\r\nContent-Type: {}\r\n",
             media_type::INFO
         );
-        let (id, registrar) = (self.cast.user(user), format!("sip:{}", self.cast.domain));
+        let (id, registrar) = (self.population.user(user), format!("sip:{}", self.population.domain));
         self.write(
             ["REGISTER", &registrar, &id, &id, &format!("r{user}"), &headers],
             local,
@@ -71,20 +69,20 @@ impl Composer {
     pub(super) fn message(
         &self,
         number: u64,
-        Sending { class, sender, recipients, .. }: &Sending,
+        SentMessage { class, sender, recipients, .. }: &SentMessage,
         payload: Vec<u8>,
         local: SocketAddr,
         out: &mut Vec<u8>,
     ) -> anyhow::Result<()> {
         let (target, mut parts) = if recipients.len() == 1 {
-            let user = self.cast.user(recipients.start);
+            let user = self.population.user(recipients.start);
             let list = Part::new(media_type::RESOURCE_LISTS, ResourceLists(vec![user.parse()?]).encode());
             (user, vec![self.one_to_one[usize::from(*class != Class::Ordinary)].clone(), list])
         } else {
-            let group = self.cast.group(recipients.start / recipients.len() as u32);
+            let group = self.population.group(recipients.start / recipients.len() as u32);
             if self.psi.is_none() {
                 // A chat room takes the body for text, and ends it at the first zero byte.
-                let (from, name) = (self.cast.user(*sender), number.to_string());
+                let (from, name) = (self.population.user(*sender), number.to_string());
                 let head = ["MESSAGE", &group, &from, &group, &name, "Content-Type: text/plain\r\n"];
                 self.write(head, local, &payload, out);
                 return Ok(());
@@ -98,7 +96,7 @@ impl Composer {
         parts.push(Part::new(media_type::PAYLOAD, message.payload.encode()?));
         let headers =
             format!("{}Content-Type: {}\r\n", self.service_headers, multipart::content_type(BOUNDARY));
-        let (uri, from) = (self.psi.as_ref().unwrap_or(&target), self.cast.user(*sender));
+        let (uri, from) = (self.psi.as_ref().unwrap_or(&target), self.population.user(*sender));
         let (_, body) = Body(parts).encode(BOUNDARY);
         self.write(["MESSAGE", uri, &from, uri, &number.to_string(), &headers], local, &body, out);
         Ok(())

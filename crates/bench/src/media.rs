@@ -1,9 +1,8 @@
-//! Loads on the media plane, between two handsets. Each keeps a window of data on its way, and checks what arrives.
+//! Loads on the media plane, between two handsets. Each keeps a window of data in flight, and checks what arrives.
 
-use std::{net::SocketAddr, process::ExitCode, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Context, bail, ensure};
-use indicatif::ProgressBar;
 use mcdata_client::{
     Handset, HandsetConfig, Message, Opened, SessionEvent, SessionRequest, Target, TunnelAnswer,
 };
@@ -19,35 +18,14 @@ use tokio::{
     try_join,
 };
 
-use super::{Outcome, Run, watch::Usage};
+use crate::{Observer, Round, Run, usage::Usage};
 
-const PATIENCE: Duration = Duration::from_secs(15);
-const MESSAGES_ON_THEIR_WAY: usize = 4;
-/// Few enough for a receive buffer of the default size, so that none is lost.
-const PACKETS_ON_THEIR_WAY: usize = 48;
+const TIMEOUT: Duration = Duration::from_secs(15);
+const MESSAGES_IN_FLIGHT: usize = 4;
+/// These are few enough for a receive buffer of the default size, so that none is lost.
+const PACKETS_IN_FLIGHT: usize = 48;
 
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    run: Run,
-    /// The size of a message
-    #[arg(long, default_value_t = 250_000, value_parser = clap::value_parser!(u32).range(32..=16 << 20))]
-    bytes: u32,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct TunnelArgs {
-    #[command(flatten)]
-    run: Run,
-    /// The size of an IP packet
-    #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u16).range(32..=9000))]
-    bytes: u16,
-    /// Set no tunnel up: the server is a plain UDP relay, which sends to this address of ours
-    #[arg(long, value_name = "ADDR")]
-    plain: Option<SocketAddr>,
-}
-
-/// It passes for an IPv4 packet, and its content follows from its number.
+/// Returns bytes that follow from `number`, and pass for an IPv4 packet.
 fn content(number: u64, bytes: usize) -> Vec<u8> {
     let mut content = vec![number as u8; bytes];
     content[0] = 0x45;
@@ -56,11 +34,12 @@ fn content(number: u64, bytes: usize) -> Vec<u8> {
 }
 
 impl Run {
-    /// Two handsets, and a request for the first to call the second.
+    /// Logs two handsets on. Returns them, and a request for the first to call the second.
     async fn pair(&self) -> anyhow::Result<(Handset, Handset, SessionRequest)> {
-        let tokens = self.tokens.read(&self.cast, 2)?;
+        let tokens = self.tokens.read(&self.population, 2)?;
         let log_on = async |user: u32| {
-            let config = HandsetConfig::new(self.server, self.cast.psi()?, self.cast.user(user).parse()?);
+            let config =
+                HandsetConfig::new(self.server, self.population.psi()?, self.population.user(user).parse()?);
             let client_id = uuid::Uuid::from_u128(user.into()).into();
             let handset = Handset::connect(HandsetConfig { client_id, ..config }).await?;
             handset.register(Some(&tokens[user as usize]), 3600).await?;
@@ -71,16 +50,17 @@ impl Run {
         Ok((caller, callee, request))
     }
 
-    /// `next` resolves to what has arrived, which must be the oldest thing on its way.
-    async fn pump<S: Future<Output = anyhow::Result<()>>, B: AsRef<[u8]>>(
+    /// Runs every round with `window` items in flight. `next` resolves to what has arrived, which must be the oldest.
+    async fn stream<S: Future<Output = anyhow::Result<()>>, B: AsRef<[u8]>>(
         &self,
+        observer: &dyn Observer,
         (bytes, window): (usize, usize),
         send: impl Fn(Vec<u8>) -> S,
         mut next: impl AsyncFnMut() -> anyhow::Result<B>,
-    ) -> anyhow::Result<ExitCode> {
-        let round = async |time: Duration, bar: &ProgressBar| {
+    ) -> anyhow::Result<bool> {
+        let round = async |time: Duration| {
             let (before, start) = (Usage::now(&self.watch)?, Instant::now());
-            let (announce, mut on_their_way) = mpsc::channel(window);
+            let (announce, mut in_flight) = mpsc::channel(window);
             let sending = async {
                 for number in (0..).take_while(|_| start.elapsed() < time) {
                     announce.send(number).await?;
@@ -91,15 +71,15 @@ impl Run {
             };
             let receiving = async {
                 let mut arrived = 0;
-                while let Some(number) = on_their_way.recv().await {
-                    let received = timeout(PATIENCE, next())
+                while let Some(number) = in_flight.recv().await {
+                    let received = timeout(TIMEOUT, next())
                         .await
                         .with_context(|| format!("number {number} did not arrive"))??;
                     ensure!(
                         received.as_ref() == content(number, bytes),
                         "number {number} was lost or altered"
                     );
-                    bar.set_position(start.elapsed().as_millis() as u64);
+                    observer.advanced(start.elapsed().as_millis() as u64);
                     arrived += 1;
                 }
                 Ok(arrived)
@@ -107,9 +87,9 @@ impl Run {
             let ((), arrived) = try_join!(sending, receiving)?;
             let (seconds, cpu) = (start.elapsed().as_secs_f64(), Usage::now(&self.watch)?.cpu_since(&before));
             let figures = json!({"seconds": seconds, "delivered": arrived, "bytes": arrived * bytes as u64, "cpu_ms": cpu});
-            Ok(Outcome { figures, is_sound: true })
+            Ok(Round { figures, is_correct: true })
         };
-        self.each_round(round).await
+        self.each_round(observer, round).await
     }
 }
 
@@ -117,7 +97,8 @@ fn open<T>(opened: Opened<T>) -> anyhow::Result<T> {
     if let Opened::Open(open) = opened { Ok(open) } else { bail!("the call was redirected") }
 }
 
-pub(super) async fn msrp(Args { run, bytes }: Args) -> anyhow::Result<ExitCode> {
+/// Sends messages of `bytes` each through one session. Returns whether all the rounds were correct.
+pub async fn msrp(run: &Run, bytes: u32, observer: &dyn Observer) -> anyhow::Result<bool> {
     let (caller, callee, request) = run.pair().await?;
     let accept =
         async { Ok(callee.invitation().await.context("no invitation came")?.accept_session().await?) };
@@ -130,13 +111,21 @@ pub(super) async fn msrp(Args { run, bytes }: Args) -> anyhow::Result<ExitCode> 
         SessionEvent::Message { payload: Data::Clear(payload), .. } => Ok(payload.joined()),
         _ => bail!("the session ended, or something else came"),
     };
-    let code = run.pump((bytes as usize, MESSAGES_ON_THEIR_WAY), send, next).await;
+    let is_correct = run.stream(observer, (bytes as usize, MESSAGES_IN_FLIGHT), send, next).await;
     near.hang_up().await;
-    code
+    is_correct
 }
 
-pub(super) async fn tunnel(TunnelArgs { run, bytes, plain }: TunnelArgs) -> anyhow::Result<ExitCode> {
-    let shape = (bytes.into(), PACKETS_ON_THEIR_WAY);
+/// Sends packets of `bytes` each through one tunnel. Returns whether all the rounds were correct.
+///
+/// With `plain`, no tunnel is set up: the server is a UDP relay that forwards to this address of ours.
+pub async fn tunnel(
+    run: &Run,
+    bytes: u16,
+    plain: Option<SocketAddr>,
+    observer: &dyn Observer,
+) -> anyhow::Result<bool> {
+    let shape = (bytes.into(), PACKETS_IN_FLIGHT);
     if let Some(sink) = plain {
         let (near, far) = (&UdpSocket::bind((sink.ip(), 0)).await?, UdpSocket::bind(sink).await?);
         let send = |packet: Vec<u8>| async move {
@@ -148,7 +137,7 @@ pub(super) async fn tunnel(TunnelArgs { run, bytes, plain }: TunnelArgs) -> anyh
             let length = far.recv(&mut buffer).await?;
             Ok(gre::packet_in(&buffer[..length]).unwrap_or_default().to_vec())
         };
-        return run.pump(shape, send, next).await;
+        return run.stream(observer, shape, send, next).await;
     }
     let (caller, callee, request) = run.pair().await?;
     let accept = async {
@@ -157,7 +146,7 @@ pub(super) async fn tunnel(TunnelArgs { run, bytes, plain }: TunnelArgs) -> anyh
     };
     let (near, far) = &try_join!(async { open(caller.open_tunnel(&request).await?) }, accept)?;
     let send = |packet: Vec<u8>| async move { Ok(near.packets.send(&packet).await?) };
-    let code = run.pump(shape, send, async || Ok(far.packets.receive().await?)).await;
+    let is_correct = run.stream(observer, shape, send, async || Ok(far.packets.receive().await?)).await;
     near.hang_up().await;
-    code
+    is_correct
 }

@@ -1,19 +1,20 @@
-//! What other processes on this machine have used, by Linux's own account.
+//! Reads from `/proc` how much CPU time and memory other processes on this machine have used.
 
 use std::{fs, str::FromStr};
 
 use anyhow::Context;
 use serde_json::{Value, json};
 
-use super::rounded;
+use crate::rounded;
 
+/// A process whose usage is counted, with that of its descendants. It is parsed from `NAME=PID`.
 #[derive(Clone)]
-pub(super) struct Watched {
+pub struct WatchedProcess {
     name: String,
     pid: u32,
 }
 
-impl FromStr for Watched {
+impl FromStr for WatchedProcess {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -22,13 +23,13 @@ impl FromStr for Watched {
     }
 }
 
-/// For each process that is watched, with its descendants: nanoseconds of CPU time, and kB of memory.
-pub(super) struct Usage(Vec<(String, u64, u64)>);
+/// The name, nanoseconds of CPU time and kB of memory of each watched process.
+pub(crate) struct Usage(Vec<(String, u64, u64)>);
 
 impl Usage {
-    pub(super) fn now(watched: &[Watched]) -> anyhow::Result<Self> {
+    pub(crate) fn now(watched: &[WatchedProcess]) -> anyhow::Result<Self> {
         let all: Vec<(u32, u32)> = if watched.is_empty() { Vec::new() } else { processes_and_parents()? };
-        let measure = |Watched { name, pid }: &Watched| {
+        let measure = |WatchedProcess { name, pid }: &WatchedProcess| {
             let (mut family, mut done) = (vec![*pid], 0);
             while let Some(&next) = family.get(done) {
                 family.extend(all.iter().filter(|(_, parent)| *parent == next).map(|(child, _)| child));
@@ -41,15 +42,15 @@ impl Usage {
         watched.iter().map(measure).collect::<anyhow::Result<_>>().map(Self)
     }
 
-    /// By process, in milliseconds.
-    pub(super) fn cpu_since(&self, earlier: &Self) -> Value {
+    /// Returns the milliseconds of CPU time that each process has used.
+    pub(crate) fn cpu_since(&self, earlier: &Self) -> Value {
         let spent = |((name, now, _), (_, then, _)): (&(String, u64, u64), &(String, u64, u64))| {
             (name.clone(), json!(rounded(now.saturating_sub(*then) as f64 / 1e6)))
         };
         Value::Object(self.0.iter().zip(&earlier.0).map(spent).collect())
     }
 
-    pub(super) fn memory(&self) -> Value {
+    pub(crate) fn memory(&self) -> Value {
         Value::Object(self.0.iter().map(|(name, _, kb)| (name.clone(), json!(kb))).collect())
     }
 }
@@ -63,7 +64,7 @@ fn processes_and_parents() -> anyhow::Result<Vec<(u32, u32)>> {
     Ok(fs::read_dir("/proc").context("--watch needs /proc")?.flatten().filter_map(with_parent).collect())
 }
 
-/// Of the threads that are alive, in user and kernel mode.
+/// Returns the user and kernel time of the threads that are alive.
 fn cpu_nanos(pid: u32) -> Option<u64> {
     let of_thread = |thread: fs::DirEntry| {
         fs::read_to_string(thread.path().join("schedstat")).ok()?.split(' ').next()?.parse::<u64>().ok()
@@ -71,7 +72,7 @@ fn cpu_nanos(pid: u32) -> Option<u64> {
     Some(fs::read_dir(format!("/proc/{pid}/task")).ok()?.flatten().filter_map(of_thread).sum())
 }
 
-/// The proportional set size, which counts shared pages once over a family of processes.
+/// Returns the proportional set size, which counts shared pages once over a family of processes.
 fn memory_kb(pid: u32) -> Option<u64> {
     let text = fs::read_to_string(format!("/proc/{pid}/smaps_rollup")).ok()?;
     text.lines().find_map(|line| line.strip_prefix("Pss:"))?.split_whitespace().next()?.parse().ok()

@@ -1,25 +1,24 @@
-//! The traffic of the media plane: a large message, a session and a tunnel.
+//! Makes the traffic of the media plane: a large message, a session and a tunnel.
 
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use futures::try_join;
 use mcdata_client::{
     Handset, Invitation, Message, Opened, SessionEvent, SessionRequest, Target, TunnelAnswer,
 };
 use mcdata_wire::binary::ContentType;
-use tokio::time::sleep;
+use tokio::{time::sleep, try_join};
 
 use crate::probe::{receive, step};
 
 const LARGE_MESSAGE_BYTES: usize = 50_000;
 const BURST: usize = 20;
-/// Spreads a burst over a second, so that a scrape can catch the session open.
+/// This spreads a burst over a second, so that a scrape can catch the session open.
 const PACE: Duration = Duration::from_millis(50);
 const PACKET_BYTES: usize = 500;
 const IPV4_FIRST_BYTE: u8 = 0x45;
 
-pub(super) async fn play(caller: &Handset, callee: &Handset) -> anyhow::Result<()> {
+pub(super) async fn round(caller: &Handset, callee: &Handset) -> anyhow::Result<()> {
     let target = Target::User(callee.config().user.clone());
     let large = Message::new(target.clone(), ContentType::Binary, vec![0; LARGE_MESSAGE_BYTES]);
     try_join!(step("send a large message", caller.transfer(&large, |_| ())), receive(callee, &large))?;
