@@ -43,6 +43,7 @@ mod msrp;
 mod operations;
 mod overload;
 mod peers;
+mod ports;
 mod priority;
 mod refusals;
 mod reports;

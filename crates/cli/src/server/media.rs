@@ -56,6 +56,15 @@ pub(super) struct MediaArgs {
 }
 
 impl MediaArgs {
+    pub(super) fn tcp_addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        [self.msrp].into_iter().chain(self.msrps)
+    }
+
+    /// Returns the addresses that `--tunnel-ports` names.
+    pub(super) fn udp_addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        self.tunnel_ports.clone().into_iter().flatten().map(|port| (self.msrp.ip(), port).into())
+    }
+
     pub(super) fn config(
         &self,
         advertise: String,

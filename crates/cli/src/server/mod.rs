@@ -5,6 +5,7 @@ mod backends;
 mod core;
 mod media;
 mod policy;
+mod reserved_ports;
 mod tls;
 mod wiring;
 
@@ -18,6 +19,7 @@ use mcdata_platform::{
     telemetry::{self, LogFormat, Tracing},
 };
 use mcdata_policy::KeySource;
+use reserved_ports::ReservedPorts;
 use tokio::time::{sleep, timeout};
 pub(crate) use wiring::System;
 
@@ -43,13 +45,16 @@ fn loopback(port: u16) -> SocketAddr {
 }
 
 pub(crate) async fn dev(DevArgs { key, mut common }: DevArgs) -> anyhow::Result<ExitCode> {
+    let admin = common.admin.unwrap_or(loopback(ADMIN_PORTS));
+    let mut reserved = ReservedPorts::of(&common, admin).await;
     let process = Process::start(&common, "mcdata", LogFormat::Text)?;
     let has_own_key = common.policy_input.jwks.is_none();
     if has_own_key {
         common.policy_input.jwks = Some(KeySource::Fixed(key.issuer()?.jwks().into()));
     }
-    let system = System::all_in_one(&common).await?;
-    let admin = system.serve_admin(common.admin.unwrap_or(loopback(ADMIN_PORTS))).await?;
+    let system = System::all_in_one(&common, |service| reserved.release_for(service)).await?;
+    let admin = system.serve_admin(admin).await?;
+    drop(reserved);
     let (plain, secure) = system.sip.split_at(system.sip.len() - common.sips.len());
     for (addresses, transports) in [(plain, "UDP and TCP"), (secure, "TLS")] {
         let addresses: Vec<String> = addresses.iter().map(ToString::to_string).collect();

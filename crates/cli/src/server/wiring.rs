@@ -63,10 +63,14 @@ impl System {
         ])?;
         let mut args: Common = clap::FromArgMatches::from_arg_matches(&matches)?;
         args.policy_input.jwks = Some(KeySource::Fixed(jwks.into()));
-        Self::all_in_one(&args).await
+        Self::all_in_one(&args, |_| ()).await
     }
 
-    pub(super) async fn all_in_one(args: &Common) -> anyhow::Result<Self> {
+    /// `before_start` is called for each service, just before it opens its ports.
+    pub(super) async fn all_in_one(
+        args: &Common,
+        mut before_start: impl FnMut(Service),
+    ) -> anyhow::Result<Self> {
         let mut system = Self { is_development: true, ..Self::new(args, true)? };
         let mut listeners = Vec::new();
         for service in STOP_ORDER {
@@ -78,6 +82,7 @@ impl System {
         }
         // Policy first, so that bad resources stop everything before any client is let in.
         for (service, listener) in listeners.into_iter().rev() {
+            before_start(service);
             system.start(service, listener.local_addr()?.to_string(), listener, args).await?;
         }
         Ok(system)
