@@ -16,6 +16,7 @@ use futures::future::BoxFuture;
 use hyper_util::rt::TokioIo;
 use mcdata_tls::Trust;
 use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 use tonic::{
     Status,
     body::Body,
@@ -26,7 +27,31 @@ use tower::{BoxError, Service, ServiceExt, service_fn};
 use super::{CALL_TIMEOUT, CONNECT_TIMEOUT, KEEPALIVE_INTERVAL, WINDOW_BYTES};
 
 /// Each call that waits for its answer holds a reference, so their count is its load.
-pub(super) type Connection = Arc<transport::Channel>;
+pub(super) type Connection = Arc<Backend>;
+
+/// One process of a service.
+pub(super) struct Backend {
+    channel: transport::Channel,
+    /// Discovery cancels this when it stops giving the process new calls.
+    pub(super) withdrawn: CancellationToken,
+}
+
+/// The response extension that leads from a stream back to its [`Backend`].
+#[derive(Clone)]
+struct Withdrawn(CancellationToken);
+
+/// Resolves when the process that gave `response` has been withdrawn from its service, as when DNS drops it.
+///
+/// A stream stays with the process on which it was opened. One that any process could serve should be opened
+/// again at this point. It never resolves for a channel to an IP address.
+pub fn withdrawn<T>(response: &tonic::Response<T>) -> impl Future<Output = ()> + use<T> {
+    response
+        .extensions()
+        .get::<Withdrawn>()
+        .map(|found| found.0.clone())
+        .unwrap_or_default()
+        .cancelled_owned()
+}
 
 /// Connects when it is first used, and again whenever the connection is lost.
 pub(super) fn connection(endpoint: Endpoint, tls: Option<&Trust>) -> Connection {
@@ -37,7 +62,7 @@ pub(super) fn connection(endpoint: Endpoint, tls: Option<&Trust>) -> Connection 
         .keep_alive_timeout(KEEPALIVE_INTERVAL)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES);
-    Arc::new(match tls.cloned() {
+    let channel = match tls.cloned() {
         Some(tls) => endpoint.connect_with_connector_lazy(service_fn(move |uri: Uri| {
             let tls = tls.clone();
             async move {
@@ -45,7 +70,8 @@ pub(super) fn connection(endpoint: Endpoint, tls: Option<&Trust>) -> Connection 
             }
         })),
         None => endpoint.connect_lazy(),
-    })
+    };
+    Arc::new(Backend { channel, withdrawn: CancellationToken::new() })
 }
 
 pub(super) struct Connections {
@@ -83,8 +109,12 @@ impl Service<Request<Body>> for Channel {
         Box::pin(async move {
             let chosen = chosen.ok_or_else(|| Status::unavailable("the service has no address"))?;
             // tonic's own time limit starts only after the attempts to connect of the calls ahead.
-            let answer = timeout(CONNECT_TIMEOUT + CALL_TIMEOUT, (*chosen).clone().oneshot(request)).await;
-            Ok(answer.map_err(|_| Status::unavailable("the service did not answer in time"))??)
+            let answer =
+                timeout(CONNECT_TIMEOUT + CALL_TIMEOUT, chosen.channel.clone().oneshot(request)).await;
+            let mut answer =
+                answer.map_err(|_| Status::unavailable("the service did not answer in time"))??;
+            answer.extensions_mut().insert(Withdrawn(chosen.withdrawn.clone()));
+            Ok(answer)
         })
     }
 }

@@ -4,6 +4,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    io,
     net::SocketAddr,
     sync::{Arc, Weak},
     time::Duration,
@@ -11,7 +12,7 @@ use std::{
 
 use futures::future::join_all;
 use tokio::{
-    net::{TcpStream, lookup_host},
+    net::TcpStream,
     time::{sleep, timeout},
 };
 
@@ -30,15 +31,32 @@ enum Target {
     Address(SocketAddr),
 }
 
-/// Ends when the channel has gone. Its one connection is at first to `name` itself.
-pub(super) async fn follow(name: Address, host: String, port: u16, channel: Weak<Connections>) -> Option<()> {
+/// Keeps the channel's connections in step with what `resolve` returns, until the channel has gone. Its one
+/// connection is at first to `name` itself.
+pub(super) async fn follow<F, A>(
+    name: Address,
+    resolve: impl Fn() -> F,
+    channel: Weak<Connections>,
+) -> Option<()>
+where
+    F: Future<Output = io::Result<A>>,
+    A: Iterator<Item = SocketAddr>,
+{
+    let (host, mut is_resolving) = (name.endpoint.uri().host()?, true);
     let first = channel.upgrade()?.current.load().first()?.clone();
     let (mut in_use, mut known) = (BTreeMap::from([(Target::Name, first)]), BTreeSet::new());
     loop {
-        // While DNS is away, the addresses that it gave last are the best there is.
-        if let Ok(Ok(found)) = timeout(LOOKUP_TIMEOUT, lookup_host((host.as_str(), port))).await {
-            known = found.take(MAX_ADDRESSES).collect();
+        let lookup = async { Ok(timeout(LOOKUP_TIMEOUT, resolve()).await??.take(MAX_ADDRESSES).collect()) };
+        let found: io::Result<BTreeSet<_>> = lookup.await;
+        match (std::mem::replace(&mut is_resolving, found.is_ok()), &found) {
+            (true, Err(error)) => {
+                tracing::warn!(host, %error, ?known, "cannot resolve a service, so its last addresses stay in use")
+            }
+            (false, Ok(_)) => tracing::info!(host, "a service resolves again"),
+            (true, Ok(_)) | (false, Err(_)) => {}
         }
+        // While DNS is away, the addresses that it gave last are the best there is.
+        known = found.unwrap_or(known);
         let wanted = targets(&known).await;
         if !wanted.iter().eq(in_use.keys()) {
             tracing::debug!(host, targets = ?wanted, "the addresses of a service have changed");
@@ -50,8 +68,10 @@ pub(super) async fn follow(name: Address, host: String, port: u16, channel: Weak
             });
             Some((target, connection?))
         };
-        in_use = wanted.into_iter().filter_map(keep_or_connect).collect();
-        channel.upgrade()?.current.store(Arc::new(in_use.values().cloned().collect()));
+        let next: BTreeMap<_, _> = wanted.into_iter().filter_map(keep_or_connect).collect();
+        channel.upgrade()?.current.store(Arc::new(next.values().cloned().collect()));
+        // This comes second, so that a stream which is opened again cannot land on the same process.
+        std::mem::replace(&mut in_use, next).values().for_each(|dropped| dropped.withdrawn.cancel());
         sleep(REFRESH_INTERVAL).await;
     }
 }
@@ -66,3 +86,6 @@ async fn targets(addresses: &BTreeSet<SocketAddr>) -> BTreeSet<Target> {
         join_all(addresses.iter().copied().map(try_one)).await.into_iter().flatten().collect();
     if live.is_empty() { BTreeSet::from([Target::Name]) } else { live }
 }
+
+#[cfg(test)]
+mod tests;

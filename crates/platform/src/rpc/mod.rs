@@ -9,7 +9,7 @@ mod server;
 use std::{net::IpAddr, str::FromStr, sync::Arc, time::Duration};
 
 pub use batch::{Answers, Batched, Batcher, answer_each};
-pub use channel::Channel;
+pub use channel::{Channel, withdrawn};
 pub use listener::{Listener, Peer, Security};
 use mcdata_tls::Trust;
 pub use server::{PublicConnections, serve};
@@ -56,8 +56,9 @@ impl Address {
         let (channel, uri) = (Channel::new(self.connection()), self.endpoint.uri());
         if let Some(name) = uri.host().filter(|host| host.trim_matches(['[', ']']).parse::<IpAddr>().is_err())
         {
-            let (name, port) = (name.to_owned(), uri.port_u16().unwrap_or(80));
-            tokio::spawn(discovery::follow(self.clone(), name, port, Arc::downgrade(&channel.0)));
+            let host = (name.to_owned(), uri.port_u16().unwrap_or(80));
+            let resolve = move || tokio::net::lookup_host(host.clone());
+            tokio::spawn(discovery::follow(self.clone(), resolve, Arc::downgrade(&channel.0)));
         }
         channel
     }

@@ -1,10 +1,11 @@
 //! Keeps the serving role's copy of the holders in step with the controller.
 
-use std::{collections::BTreeSet, time::Duration};
+use std::{collections::BTreeSet, pin::pin, time::Duration};
 
+use futures::StreamExt;
 use mcdata_contracts::keys;
 use mcdata_platform::{
-    Outage,
+    Outage, rpc,
     store::{Change, StoreError},
 };
 use mcdata_proto::internal::{Holders, WatchRequest, WatchResponse};
@@ -44,11 +45,13 @@ impl Server {
         }
     }
 
-    /// Returns when the stream ends or has a gap.
+    /// Returns when the stream ends or has a gap, or when its process is withdrawn from the service.
     async fn watch(&self) -> Result<(), Outage> {
-        let mut updates = self.controller.clone().watch(WatchRequest {}).await?.into_inner();
+        let response = self.controller.clone().watch(WatchRequest {}).await?;
+        let withdrawn = rpc::withdrawn(&response);
+        let mut updates = pin!(response.into_inner().take_until(withdrawn));
         let mut position = Position::InSnapshot;
-        while let Some(update) = updates.message().await? {
+        while let Some(update) = updates.next().await.transpose()? {
             position = position.step(&update).ok_or_else(|| Status::data_loss("updates were missed"))?;
             match update.holders {
                 Some(holders) => self.mirror(holders, None).await?,
