@@ -118,7 +118,7 @@ impl Letter {
 
 impl Envelope {
     pub fn new(letter: Letter, recipients: Vec<Recipient>) -> Self {
-        Self { letter: Some(letter), recipients, hunt: false, acceptance: nonce() }
+        Self { letter: Some(letter), recipients, acceptance: nonce(), ..Self::default() }
     }
 }
 
@@ -165,7 +165,7 @@ impl Attachment {
 
 impl Recipient {
     pub fn one_client(user: &str, client: &str) -> Self {
-        Self { user: user.into(), clients: vec![client.into()], holds: false }
+        Self { user: user.into(), clients: vec![client.into()], ..Self::default() }
     }
 }
 

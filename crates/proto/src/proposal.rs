@@ -157,15 +157,24 @@ impl Proposal {
             .map(String::as_bytes)
             .chain(self.reports.iter().map(|report| &report[..]));
         let notice = |kind: NoticeKind| {
-            Content::Notice(Notice { kind: kind.into(), originated_by: facts.originated_by.clone() })
+            Content::Notice(Notice {
+                kind: kind.into(),
+                originated_by: facts.originated_by.clone(),
+                as_of: 0,
+            })
         };
         let is_to_owner = grant.peers_group && !facts.relayed;
         let is_to_remote_user = facts.addressing == Addressing::User as i32
             && grant.recipients.iter().any(|recipient| recipient.clients == [PEER]);
+        let mut id = Letter::id_from(
+            [caller.user.as_bytes(), self.message_id.as_bytes(), &addressing].into_iter().chain(targets),
+        );
+        // So is another payload under a Message ID that has been used.
+        if action.has_content() {
+            id.extend(Letter::id_from([&self.sds.payload[..]]).chars().take(16));
+        }
         let letter = Letter {
-            id: Letter::id_from(
-                [caller.user.as_bytes(), self.message_id.as_bytes(), &addressing].into_iter().chain(targets),
-            ),
+            id,
             content: Some(match action {
                 _ if action.has_content() => Content::Sds(self.sds),
                 Action::Report => Content::Reports(Reports { notifications: self.reports }),

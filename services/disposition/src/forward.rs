@@ -52,7 +52,7 @@ impl Disposition {
             content: Some(Content::Reports(Reports { notifications: report.notifications })),
             ..Letter::default()
         };
-        let recipient = Recipient { user: original.sender.clone(), clients, holds: false };
+        let recipient = Recipient { user: original.sender.clone(), clients, ..Recipient::default() };
         Ok(self.bus.post(&Envelope::new(letter.dated(now), vec![recipient]), trace).await?)
     }
 

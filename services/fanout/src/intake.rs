@@ -49,7 +49,7 @@ impl Fanout {
                 pace.wait(|| consumer.records.len()).await;
             }
             let Some(record) = consumer.records.recv().await else { return };
-            let Ok(Envelope { letter: Some(mut letter), recipients, hunt, acceptance }) =
+            let Ok(Envelope { letter: Some(mut letter), recipients, hunt, acceptance, .. }) =
                 Envelope::decode(record.payload.clone())
             else {
                 tokio::spawn(self.clone().set_aside(record));
@@ -117,7 +117,7 @@ impl Fanout {
 
     fn dispatch(self: &Arc<Self>, parcel: &Arc<Parcel>, recipients: &[Recipient]) -> Jobs {
         let mut jobs = Jobs::new(parcel.clone());
-        for Recipient { user, clients, holds } in recipients {
+        for Recipient { user, clients, holds, .. } in recipients {
             if clients.is_empty() {
                 self.enqueue(user, HELD, jobs.make(1, true));
             }

@@ -154,7 +154,7 @@ impl State {
         members.map(|(user, clients)| Recipient {
             user: user.clone(),
             clients: clients.clone(),
-            holds: false,
+            ..Recipient::default()
         })
     }
 }

@@ -11,6 +11,8 @@ pub(super) const MAX_CLIENTS: u32 = 64;
 pub(super) const MAX_SDS_BYTES: u32 = 4 << 20;
 const MAX_REDELIVERY_ATTEMPTS: u32 = 100;
 const MAX_MAILBOX_CAPACITY: u32 = 1_000_000;
+const MIN_WAITING_BYTES: u64 = 4096;
+const MAX_WAITING_BYTES: u64 = 1 << 40;
 const MAX_SIGNALLING_PAYLOAD_BYTES: u32 = 56_000;
 
 /// The settings of the whole server (TS 24.484 10.4).
@@ -37,6 +39,18 @@ pub struct ServiceConfig {
     #[serde(default = "number::<20_000>")]
     #[schemars(range(min = 1, max = MAX_MAILBOX_CAPACITY))]
     pub mailbox_capacity: u32,
+    /// How many bytes of ordinary messages may wait for one client.
+    #[serde(default = "mebibytes::<32>")]
+    #[schemars(range(min = MIN_WAITING_BYTES, max = MAX_WAITING_BYTES))]
+    pub mailbox_bytes: u64,
+    /// How many bytes of one sender's messages may wait, over all mailboxes.
+    #[serde(default = "mebibytes::<128>")]
+    #[schemars(range(min = MIN_WAITING_BYTES, max = MAX_WAITING_BYTES))]
+    pub sender_bytes: u64,
+    /// How many bytes of messages may wait in all.
+    #[serde(default = "mebibytes::<1024>")]
+    #[schemars(range(min = MIN_WAITING_BYTES, max = MAX_WAITING_BYTES))]
+    pub store_bytes: u64,
     /// How long a message that is sent again is recognised.
     #[serde(default = "seconds::<300>", with = "humantime_serde")]
     #[schemars(with = "schema::Duration")]
@@ -123,6 +137,13 @@ impl ServiceConfig {
         ] {
             faults.within(value, range, format!("spec.{field}"), "");
         }
+        for (value, field) in [
+            (self.mailbox_bytes, "mailboxBytes"),
+            (self.sender_bytes, "senderBytes"),
+            (self.store_bytes, "storeBytes"),
+        ] {
+            faults.within(value, MIN_WAITING_BYTES..=MAX_WAITING_BYTES, format!("spec.{field}"), "");
+        }
         const DAY: u64 = 86_400;
         for (value, longest, field) in [
             (self.message_lifetime, 30 * DAY, "messageLifetime"),
@@ -181,6 +202,10 @@ impl ServiceConfig {
 
 pub(super) fn number<const N: u32>() -> u32 {
     N
+}
+
+fn mebibytes<const N: u64>() -> u64 {
+    N << 20
 }
 
 fn seconds<const N: u64>() -> Duration {

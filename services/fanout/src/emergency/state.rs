@@ -92,7 +92,7 @@ pub(super) fn notice(cause: &Letter, kind: NoticeKind) -> Letter {
     let shows_location = kind == NoticeKind::State && cause.indicators().alert();
     Letter {
         id: Letter::id_from([cause.id.as_bytes(), kind.as_str_name().as_bytes()]),
-        content: Some(Content::Notice(Notice { kind: kind.into(), originated_by })),
+        content: Some(Content::Notice(Notice { kind: kind.into(), originated_by, as_of: 0 })),
         message_id: Default::default(),
         attachments: cause
             .attachments

@@ -137,6 +137,9 @@ impl<'a> Case<'a> {
             redelivery_delay_ms: millis(service.redelivery_delay),
             redelivery_attempts: service.redelivery_attempts,
             hunt_timeout_ms: millis(service.hunt_timeout),
+            mailbox_bytes: service.mailbox_bytes,
+            sender_bytes: service.sender_bytes,
+            store_bytes: service.store_bytes,
         };
         Grant {
             sender_alias: self.sender_alias(),

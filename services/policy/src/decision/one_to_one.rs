@@ -92,7 +92,7 @@ impl<'a> Case<'a> {
             });
         }
         self.check_may_receive(user)?;
-        Ok(Recipient { user: user.into(), clients, holds })
+        Ok(Recipient { user: user.into(), clients, holds, routes: Vec::new() })
     }
 
     fn check_may_receive(&self, user: &str) -> Result<(), Denial> {

@@ -62,7 +62,7 @@ impl Case<'_> {
             self.state.affiliated_clients(&self.request.group, user).to_vec()
         };
         Refusal::NotAffiliated.unless(!clients.is_empty())?;
-        let recipients = vec![Recipient { user: user.into(), clients, holds: false }];
+        let recipients = vec![Recipient { user: user.into(), clients, ..Recipient::default() }];
         Ok(self.with_session_terms(Grant { recipients, ..grant }, self.default_group_limit()))
     }
 }
