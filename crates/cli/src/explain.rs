@@ -3,15 +3,12 @@
 use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, anyhow};
-use mcdata_policy::{Decision, State, decide};
-use mcdata_proto::{
-    Timestamp,
-    api::{Denial, Refusal},
-    internal::{
-        Action, Addressing, Binding, Bindings, Caller, Grant, Holder, Indicators, Location, Submission,
-        verdict::Outcome,
-    },
+use mcdata_model::{
+    AliasId, Binding, Bindings, Caller, ClientId, ContentFacts, Grant, GroupId, Indicators, Location,
+    Procedure, Request, Service, Target, Timestamp, UserId, Verdict,
 };
+use mcdata_policy::{Decision, Holder, State, decide};
+use mcdata_proto::api::{Denial, Refusal};
 use mcdata_resources::Resources;
 use mcdata_wire::{Identity, Point, binary::ContentType};
 
@@ -79,18 +76,19 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let resources = example::or_load(&args.resources)?;
-    let (mut request, now) = (describe(&args, &resources)?, Timestamp::now());
+    let (sender, request, now) =
+        (user_id(&args.from, &resources)?, describe(&args, &resources)?, Timestamp::now());
     let mut state = match &args.redis {
         Some(url) => {
-            State::gather(&args.redis_access.open(url, &args.namespace)?, &request, &resources, now).await?
+            let store = args.redis_access.open(url, &args.namespace)?;
+            State::gather(&store, &sender, &request, &resources, now).await?
         }
-        None => assume_everyone_present(&request, &resources, now),
+        None => assume_everyone_present(&sender, &request, &resources, now),
     };
     suppose(&args, &resources, &mut state)?;
-    speak_as_a_client(&mut request, &state);
-    let decision = decide(&request, &resources, &state);
+    let decision = decide(&caller_for(sender, &request, &state), &request, &resources, &state);
     show(&decision);
-    Ok(if matches!(decision.outcome, Outcome::Denial(_)) { REFUSED.into() } else { ExitCode::SUCCESS })
+    Ok(if decision.verdict.is_err() { REFUSED.into() } else { ExitCode::SUCCESS })
 }
 
 fn id(name: &str, resources: &Resources) -> anyhow::Result<String> {
@@ -99,31 +97,33 @@ fn id(name: &str, resources: &Resources) -> anyhow::Result<String> {
         .into())
 }
 
-fn describe(args: &Args, resources: &Resources) -> anyhow::Result<Submission> {
-    let target = id(&args.to, resources)?;
-    let (addressing, group, targets) = match (resources.group(&target), resources.alias(&target)) {
-        (Some(_), _) => (Addressing::Group, target, Vec::new()),
-        (_, Some(_)) => (Addressing::Alias, String::new(), vec![target]),
-        _ => (Addressing::User, String::new(), vec![target]),
+fn user_id(name: &str, resources: &Resources) -> anyhow::Result<UserId> {
+    id(name, resources).map(UserId::new)
+}
+
+fn describe(args: &Args, resources: &Resources) -> anyhow::Result<Request> {
+    let name = id(&args.to, resources)?;
+    let chosen_members = args.only.iter().map(|name| user_id(name, resources)).collect::<Result<_, _>>()?;
+    let target = match (resources.group(&name), resources.alias(&name)) {
+        (Some(_), _) => Target::Group { group: GroupId::new(name), chosen_members },
+        (_, Some(_)) => Target::Alias(AliasId::new(name)),
+        _ => Target::user(UserId::new(name)),
     };
-    Ok(Submission {
-        caller: Some(Caller { user: id(&args.from, resources)?, ..Caller::default() }),
-        action: Action::Message.into(),
-        addressing: addressing.into(),
-        targets,
-        group,
-        chosen_members: args.only.iter().map(|name| id(name, resources)).collect::<Result<_, _>>()?,
-        payload_bytes: args.size,
-        content_types: vec![args.content_type as u32],
-        applications: args.application.iter().cloned().collect(),
-        sender_alias: args.as_alias.as_ref().map(|name| id(name, resources)).transpose()?.unwrap_or_default(),
+    Ok(Request {
+        content: ContentFacts {
+            parts_missing: false,
+            payload_bytes: args.size,
+            content_types: vec![args.content_type as u32],
+            applications: args.application.iter().cloned().collect(),
+        },
+        sender_alias: args.as_alias.as_ref().map(|name| id(name, resources)).transpose()?.map(AliasId::new),
         requested_priority: args.priority,
-        indicators: Some(Indicators {
+        indicators: Indicators {
             emergency: args.emergency.then_some(true),
             imminent_peril: args.imminent_peril.then_some(true),
             alert: None,
-        }),
-        ..Submission::default()
+        },
+        ..Request::new(Service::Sds, Procedure::Message, target)
     })
 }
 
@@ -133,17 +133,24 @@ fn assumed_bindings() -> Bindings {
     }
 }
 
-fn assume_everyone_present(request: &Submission, resources: &Resources, now: Timestamp) -> State {
-    let users = request.caller.iter().map(|caller| &caller.user).chain(&request.targets);
+fn assume_everyone_present(
+    sender: &UserId,
+    request: &Request,
+    resources: &Resources,
+    now: Timestamp,
+) -> State {
+    let users = request.target.names().chain([sender.as_str()]);
     let mut state = State {
         now,
-        bindings: users.map(|user| (user.clone(), assumed_bindings())).collect(),
+        bindings: users.map(|user| (UserId::new(user), assumed_bindings())).collect(),
         ..State::default()
     };
     for group in resources.groups() {
-        let members =
-            group.members.iter().map(|member| (member.id.to_string(), vec![ASSUMED_CLIENT.to_owned()]));
-        state.affiliated.insert(group.id.to_string(), members.collect());
+        let members = group
+            .members
+            .iter()
+            .map(|member| (UserId::new(member.id.as_str()), vec![ClientId::new(ASSUMED_CLIENT)]));
+        state.affiliated.insert(GroupId::new(group.id.as_str()), members.collect());
     }
     state
 }
@@ -151,7 +158,7 @@ fn assume_everyone_present(request: &Submission, resources: &Resources, now: Tim
 fn suppose(args: &Args, resources: &Resources, state: &mut State) -> anyhow::Result<()> {
     for pair in &args.holder {
         let (alias, user) = pair.split_once('=').context("--holder takes ALIAS=USER")?;
-        let user = id(user, resources)?;
+        let user = user_id(user, resources)?;
         let binding = state
             .bindings
             .entry(user.clone())
@@ -160,11 +167,11 @@ fn suppose(args: &Args, resources: &Resources, state: &mut State) -> anyhow::Res
             .first()
             .cloned()
             .unwrap_or_default();
-        state.holders.entry(id(alias, resources)?).or_default().holders.push(Holder {
-            user,
-            client: binding.client,
-            log_on: binding.log_on,
-        });
+        state
+            .holders
+            .entry(AliasId::new(id(alias, resources)?))
+            .or_default()
+            .push(Holder { user, log_on: binding.log_on });
     }
     for pair in &args.at {
         let read = || {
@@ -179,37 +186,36 @@ fn suppose(args: &Args, resources: &Resources, state: &mut State) -> anyhow::Res
             .filter(|(_, point)| point.is_valid())
             .ok_or_else(|| anyhow!("--at takes USER=LAT,LON in degrees"))?;
         state.locations.insert(
-            id(user, resources)?,
+            user_id(user, resources)?,
             Location { latitude: point.latitude, longitude: point.longitude, at: state.now.0 },
         );
     }
     for name in &args.offline {
-        let user = id(name, resources)?;
+        let user = user_id(name, resources)?;
         state.bindings.remove(&user);
         state.affiliated.values_mut().for_each(|members| drop(members.remove(&user)));
-        state.holders.values_mut().for_each(|alias| alias.holders.retain(|holder| holder.user != user));
+        state.holders.values_mut().for_each(|holders| holders.retain(|holder| holder.user != user));
     }
     Ok(())
 }
 
-/// Picks one of the sender's clients, and an affiliated one if there is any.
-fn speak_as_a_client(request: &mut Submission, state: &State) {
-    let Some(caller) = &mut request.caller else { return };
-    let affiliated = state.affiliated_clients(&request.group, &caller.user);
-    if let Some(binding) =
-        state.live_clients(&caller.user).max_by_key(|binding| affiliated.contains(&binding.client))
-    {
-        (caller.client, caller.attachment) = (binding.client.clone(), binding.attachment);
-    }
+/// Picks one of the sender's clients, and an affiliated one if there is any. A sender with none is refused.
+fn caller_for(sender: UserId, request: &Request, state: &State) -> Caller {
+    let affiliated =
+        request.target.group().map_or(&[][..], |group| state.affiliated_clients(group.as_str(), &sender));
+    let is_affiliated =
+        |binding: &&Binding| affiliated.iter().any(|client| client.as_str() == binding.client);
+    let binding = state.live_clients(&sender).max_by_key(is_affiliated);
+    Caller::of_binding(sender, binding.unwrap_or(&Binding::default()))
 }
 
 fn show(decision: &Decision) {
-    match &decision.outcome {
-        Outcome::Denial(denial) => println!("Decision  refused\nBecause   {}", reason(denial)),
-        Outcome::Redirect(holder) => println!(
+    match &decision.verdict {
+        Err(denial) => println!("Decision  refused\nBecause   {}", reason(denial)),
+        Ok(Verdict::Redirect(holder)) => println!(
             "Decision  redirected; nothing is delivered until the sender sends again\nTo        {holder}"
         ),
-        Outcome::Grant(grant) => show_grant(grant),
+        Ok(Verdict::Grant(grant)) => show_grant(grant),
     }
     for (user, denial) in &decision.removed {
         println!("Not to    {user}: {}", reason(denial));
@@ -218,16 +224,15 @@ fn show(decision: &Decision) {
 
 fn show_grant(grant: &Grant) {
     println!("Decision  accepted{}", if grant.hunt { ", for the first of these who takes it" } else { "" });
-    if let Some(priority) = &grant.priority {
-        println!(
-            "Priority  {}, level {}, Resource-Priority {}",
-            priority.urgency().label(),
-            priority.level,
-            priority.resource_priority
-        );
-    }
-    if !grant.sender_alias.is_empty() {
-        println!("Shown as  {}", grant.sender_alias);
+    let priority = &grant.priority;
+    println!(
+        "Priority  {}, level {}, Resource-Priority {}",
+        priority.urgency.label(),
+        priority.level,
+        priority.resource_priority
+    );
+    if let Some(alias) = &grant.sender_alias {
+        println!("Shown as  {alias}");
     }
     for recipient in &grant.recipients {
         println!(

@@ -2,15 +2,21 @@
 
 use std::time::Duration;
 
+use mcdata_model::{Caller, Request, Verdict};
 use mcdata_platform::{
     Background,
     rpc::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES},
 };
-use mcdata_proto::internal::{
-    DecideRequest, DecideResponse, Submission, Urgency, policy_service_client::PolicyServiceClient, verdict,
+use mcdata_proto::{
+    api::Denial,
+    internal::{
+        DecideRequest, DecideResponse, Submission, policy_service_client::PolicyServiceClient, verdict,
+    },
 };
 use prost::Message;
 use tonic::{Response, Status, Streaming};
+
+use crate::OrUnavailable;
 
 const TIMEOUT: Duration = Duration::from_secs(8);
 /// The first step of every letter, so what is decided together also reaches Kafka and fanout together.
@@ -46,12 +52,19 @@ impl Policy {
         self.client.clone()
     }
 
-    pub async fn decide(&self, submission: Submission) -> Result<verdict::Outcome, Status> {
-        let is_urgent = submission.claimed_urgency() != Urgency::Unspecified;
-        self.decide_as(is_urgent, submission).await
+    /// Has a request decided. An urgent one does not wait behind the others.
+    pub async fn decide(
+        &self,
+        caller: &Caller,
+        request: &Request,
+        is_urgent: bool,
+        traceparent: &str,
+    ) -> Result<Verdict, Denial> {
+        let submission = request.to_submission(Some(caller), traceparent);
+        Verdict::from_outcome(self.decide_as(is_urgent, submission).await.or_unavailable()?)
     }
 
-    /// For a caller that knows better than the submission's own claim whether it should go first.
+    /// The same, for a request in its wire form.
     pub async fn decide_as(
         &self,
         is_urgent: bool,

@@ -1,7 +1,8 @@
 //! What goes on the bus. Each record is an `Envelope`, keyed by its sender.
 
+use mcdata_model::{Envelope, Rank};
 use mcdata_platform::bus::{Bus, Publication, Topic};
-use mcdata_proto::{Rank, internal::Envelope};
+use mcdata_proto::internal as proto;
 use prost::Message;
 
 /// The last part of the name of each topic's consumer group.
@@ -13,18 +14,25 @@ pub fn of_rank(rank: Rank) -> Topic {
 }
 
 /// Publishes letters for fanout to deliver.
-pub trait Post {
+pub trait Post<E = Envelope> {
     /// Publishes on the topic for the letter's rank, in order with its sender's other letters.
-    fn post(&self, envelope: &Envelope, traceparent: &str) -> Publication;
+    fn post(&self, envelope: &E, traceparent: &str) -> Publication;
 }
 
 impl Post for Bus {
     fn post(&self, envelope: &Envelope, traceparent: &str) -> Publication {
+        let (letter, record) = (&envelope.letter, proto::Envelope::from(envelope).encode_to_vec());
+        self.publish(of_rank(letter.rank()), letter.sender.as_str(), record.into(), traceparent)
+    }
+}
+
+impl Post<proto::Envelope> for Bus {
+    fn post(&self, envelope: &proto::Envelope, traceparent: &str) -> Publication {
         let (rank, sender) = envelope
             .letter
             .as_ref()
             .map(|letter| (letter.rank(), letter.sender.as_str()))
             .unwrap_or_default();
-        self.publish(of_rank(rank), sender, envelope.encode_to_vec().into(), traceparent)
+        self.publish(of_rank(Rank(rank.0)), sender, envelope.encode_to_vec().into(), traceparent)
     }
 }

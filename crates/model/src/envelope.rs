@@ -1,5 +1,7 @@
 //! A letter with its recipients, and what can become of it at one client.
 
+use mcdata_proto::internal::Rejection;
+
 use crate::{Binding, ClientId, Letter, UserId};
 
 /// A record on the bus.
@@ -74,6 +76,22 @@ pub enum DeliveryResult {
 }
 
 impl DeliveryResult {
+    /// What a client means by a final SIP status.
+    pub fn of_status(status: u32) -> Self {
+        match status {
+            200..300 => Self::Delivered,
+            // Not now, rather than not at all. 430 is a failed flow (RFC 5626).
+            408 | 430 | 480 | 500 | 502..=504 => Self::Unreachable,
+            _ => Self::Refused,
+        }
+    }
+
+    /// What a client means by rejecting an invitation. A user who declines does so with 480 and warning 110.
+    pub fn of_rejection(rejection: &Rejection) -> Self {
+        let is_declined = rejection.reasons.iter().any(|reason| reason.starts_with("110 "));
+        if is_declined { Self::Refused } else { Self::of_status(rejection.status) }
+    }
+
     pub fn is_final(self) -> bool {
         match self {
             Self::Delivered | Self::Refused => true,

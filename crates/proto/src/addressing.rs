@@ -124,7 +124,8 @@ impl Indicators {
         Ok(if cancel { flags.with_value(false) } else { flags.raised() })
     }
 
-    fn raised(self) -> internal::Indicators {
+    /// As the indicators of a message or a declaration.
+    pub fn raised(self) -> internal::Indicators {
         internal::Indicators { alert: self.emergency.then_some(self.alert), ..self.with_value(true) }
     }
 

@@ -98,7 +98,7 @@ pub fn run(
 impl Media {
     /// For a request that cannot be redirected, as it is not what opens a session.
     async fn ask(&self, facts: Submission) -> Result<Grant, Denial> {
-        match self.policy.decide(facts).await.or_unavailable()? {
+        match self.policy.decide_as(facts.claimed_urgency() as i32 != 0, facts).await.or_unavailable()? {
             Outcome::Grant(grant) => Ok(grant),
             Outcome::Denial(denial) => Err(denial),
             Outcome::Redirect(_) => Err(Refusal::CalledPartyUnknown.into()),

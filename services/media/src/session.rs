@@ -135,12 +135,16 @@ impl Media {
         let (kind, mut opening) = (call.kind(), call.facts.unwrap_or_default());
         let span = Span::start("media.session", &opening.traceparent);
         opening.traceparent = span.traceparent().into();
-        let mut grant =
-            match self.policy.decide(opening.clone()).await.map_err(|status| refuse(unavailable(status)))? {
-                Outcome::Grant(grant) => grant,
-                Outcome::Denial(denial) => return Err(refuse(denial)),
-                Outcome::Redirect(holder) => return Err(answer::Outcome::Redirect(holder).into()),
-            };
+        let mut grant = match self
+            .policy
+            .decide_as(opening.claimed_urgency() as i32 != 0, opening.clone())
+            .await
+            .map_err(|status| refuse(unavailable(status)))?
+        {
+            Outcome::Grant(grant) => grant,
+            Outcome::Denial(denial) => return Err(refuse(denial)),
+            Outcome::Redirect(holder) => return Err(answer::Outcome::Redirect(holder).into()),
+        };
         let mut request = Proposal::bare(opening.action()).within(&opening, opening.action());
         request.attachments = call.attachments;
         let session = Arc::new(Session {

@@ -2,6 +2,8 @@
 //!
 //! A decision is a pure function, [`decide`], of the request, the resources and a [`State`] read beforehand.
 
+#![deny(clippy::wildcard_enum_match_arm)]
+
 mod admission;
 mod decision;
 mod in_force;
@@ -20,7 +22,7 @@ pub use managed::{XcapAccess, XcapError};
 use mcdata_platform::{Platform, rpc};
 use mcdata_proto::internal::policy_service_server::PolicyServiceServer;
 use mcdata_resources::Resources;
-pub use state::State;
+pub use state::{Holder, State};
 pub use tokens::{KeySource, TokenConfig};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;

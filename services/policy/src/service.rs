@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_model::{GroupId, Submitted, Timestamp, Verdict};
 use mcdata_platform::{
     rpc::{Answers, answer_each},
     store::Store,
     telemetry::Span,
 };
 use mcdata_proto::{
-    Timestamp,
     api::{Denial, Refusal},
-    internal::{policy_service_server::PolicyService, verdict::Outcome, *},
+    internal::{self, policy_service_server::PolicyService, *},
 };
 use mcdata_resources::{Resources, Right};
 use tonic::{Request, Response, Status};
@@ -79,29 +79,29 @@ impl Service {
     }
 }
 
+/// Reads the state that a request needs, decides it, and keeps the location that it gives.
 async fn judge(
     store: &Store,
     resources: &Resources,
     managed: &Arc<ManagedGroups>,
-    request: &Submission,
-) -> Result<Outcome, Denial> {
-    let _span = Span::start("policy.decide", &request.traceparent);
-    let managed_group = managed.find(&request.group, resources).await?;
-    let state = State {
-        managed_group,
-        ..State::gather(store, request, resources, Timestamp::now()).await.or_unavailable()?
+    submission: Submission,
+) -> Result<Verdict, Denial> {
+    let Submitted { caller, request, traceparent } = submission.try_into()?;
+    let _span = Span::start("policy.decide", &traceparent);
+    let caller = caller.ok_or(Refusal::NotLoggedOn)?;
+    let managed_group = match request.target.group() {
+        Some(group) => managed.find(group.as_str(), resources).await?,
+        None => None,
     };
-    let outcome = decide(request, resources, &state).outcome;
-    let is_stranger = matches!(&outcome, Outcome::Denial(denial) if denial.reason() == Refusal::NotLoggedOn);
-    if let (Some(location), Some(caller), false) =
-        (&request.location, &request.caller, is_stranger || request.relayed)
-    {
-        store
-            .put(&keys::policy::location(&caller.user), location, resources.service.location_max_age)
-            .await
-            .or_unavailable()?;
+    let state =
+        State::gather(store, &caller.user, &request, resources, Timestamp::now()).await.or_unavailable()?;
+    let verdict = decide(&caller, &request, resources, &State { managed_group, ..state }).verdict;
+    let is_stranger = verdict.as_ref().is_err_and(|denial| denial.reason() == Refusal::NotLoggedOn);
+    if let Some(location) = request.location.filter(|_| !is_stranger && !request.target.is_relayed()) {
+        let key = keys::policy::location(caller.user.as_str());
+        store.put(&key, &location, resources.service.location_max_age).await.or_unavailable()?;
     }
-    Ok(outcome)
+    verdict
 }
 
 #[tonic::async_trait]
@@ -155,9 +155,8 @@ impl PolicyService for Service {
         Ok(answer_each(request.into_inner().submissions, |index, submission| {
             let (store, resources, managed) = (self.store.clone(), resources.clone(), self.managed.clone());
             async move {
-                let outcome =
-                    judge(&store, &resources, &managed, &submission).await.unwrap_or_else(Outcome::Denial);
-                DecideResponse { index, verdict: Some(Verdict { outcome: Some(outcome) }) }
+                let outcome = Verdict::to_outcome(judge(&store, &resources, &managed, submission).await);
+                DecideResponse { index, verdict: Some(internal::Verdict { outcome: Some(outcome) }) }
             }
         }))
     }
@@ -189,12 +188,14 @@ impl PolicyService for Service {
         &self,
         request: Request<ListAffiliatedRequest>,
     ) -> Result<Response<ListAffiliatedResponse>, Status> {
-        let id = request.into_inner().group;
+        let id = GroupId::new(request.into_inner().group);
         let resources = self.resources.load_full();
-        let managed_group = self.managed.find(&id, &resources).await?;
+        let managed_group = self.managed.find(id.as_str(), &resources).await?;
         let state = State { managed_group, ..State::of_group(&self.store, &id).await? };
-        let members =
-            state.group(&id, &resources).map(|group| state.audience(group).collect()).unwrap_or_default();
+        let members = state
+            .group(&id, &resources)
+            .map(|group| state.audience(group).map(|member| (&member).into()).collect())
+            .unwrap_or_default();
         Ok(Response::new(ListAffiliatedResponse { members }))
     }
 }

@@ -180,6 +180,7 @@ impl Media {
             transfer_id: session.id.clone(),
             plain: transfer.plain,
             key_management: session.particulars.key_management.clone(),
+            hunt_ringing_ms: 0,
         };
         let mut proposal = proposal.within(&session.opening, Action::Transfer).on_media_plane(plane);
         proposal.attachments.clone_from(&session.about.attachments);

@@ -1,9 +1,7 @@
 //! Emergency, imminent peril and requested priority.
 
-use mcdata_proto::{
-    api::{Denial, Refusal},
-    internal::{Action, Indicators, Priority, Urgency},
-};
+use mcdata_model::{Indicators, Priority, Procedure, Urgency};
+use mcdata_proto::api::{Denial, Refusal};
 use mcdata_resources::Right;
 
 use super::Case;
@@ -16,9 +14,9 @@ pub(super) fn is_consistent(flags: Indicators) -> bool {
 impl Case<'_> {
     /// The indicators that a message is delivered with. On a message, `false` cancels nothing and is dropped.
     pub(super) fn message_indicators(&self) -> Result<Indicators, Denial> {
-        let flags = self.request.indicators.unwrap_or_default();
+        let flags = self.request.indicators;
         // What is said in a session is as urgent as the session, whoever made it so.
-        if self.request.action() == Action::Speak {
+        if self.request.procedure == Procedure::SessionMessage {
             return Ok(flags);
         }
         Refusal::InvalidIndicators
@@ -51,14 +49,10 @@ impl Case<'_> {
         let value = match urgency {
             Urgency::Emergency => values.emergency,
             Urgency::ImminentPeril => values.imminent_peril,
-            Urgency::Unspecified => {
+            Urgency::Ordinary => {
                 values.normal.saturating_add(level).min(values.imminent_peril.saturating_sub(1))
             }
         };
-        Priority {
-            urgency: urgency.into(),
-            level: level.into(),
-            resource_priority: format!("{}.{value}", values.namespace),
-        }
+        Priority { urgency, level, resource_priority: format!("{}.{value}", values.namespace) }
     }
 }

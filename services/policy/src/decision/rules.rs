@@ -1,12 +1,9 @@
 //! The rules of `Policy` resources.
 
-use mcdata_proto::{
-    Timestamp,
-    api::{Denial, Refusal},
-    internal::{self, Action, Addressing, Submission},
-};
+use mcdata_model::{Procedure, Request, Timestamp, UserId};
+use mcdata_proto::api::{Denial, Refusal};
 use mcdata_resources::{
-    Area, Kind, PartyMatch, Pattern, RequestMatch, Resources, Right, Rule, UnknownLocation, Urgency,
+    Area, PartyMatch, Pattern, RequestMatch, Resources, Right, Rule, UnknownLocation, Urgency,
 };
 use mcdata_wire::{Identity, Point};
 
@@ -15,38 +12,37 @@ use super::Case;
 /// The rules that the request may fall under, each with its name. Those about content are among them for a
 /// transfer whose content is yet to come.
 pub(crate) fn applicable<'a>(
-    request: &'a Submission,
+    request: &'a Request,
     resources: &'a Resources,
 ) -> impl Iterator<Item = &'a (String, Rule)> {
     resources.rules.iter().filter(|(_, rule)| {
         matches_request(&rule.deny, request)
-            && (request.action() == Action::OpenTransfer || matches_content(&rule.deny, request))
+            && (request.procedure == Procedure::OpenTransfer || matches_content(&rule.deny, request))
     })
 }
 
-fn matches_request(wanted: &RequestMatch, request: &Submission) -> bool {
-    let sds = if request.addressing() == Addressing::Group { Kind::Group } else { Kind::OneToOne };
-    let kinds: &[Kind] = match request.action() {
-        Action::Message | Action::OpenTransfer | Action::Transfer => &[sds],
-        Action::OpenConversation | Action::Speak | Action::Roster => &[sds, Kind::Session],
-        Action::OpenTunnel => &[Kind::IpConnectivity],
-        _ => return false,
-    };
+/// Rules cover every request that uses a service.
+fn matches_request(wanted: &RequestMatch, request: &Request) -> bool {
+    let Some(mode) = request.mode() else { return false };
     let urgency = match request.claimed_urgency() {
-        internal::Urgency::Unspecified => Urgency::Ordinary,
-        internal::Urgency::ImminentPeril => Urgency::ImminentPeril,
-        internal::Urgency::Emergency => Urgency::Emergency,
+        mcdata_model::Urgency::Ordinary => Urgency::Ordinary,
+        mcdata_model::Urgency::ImminentPeril => Urgency::ImminentPeril,
+        mcdata_model::Urgency::Emergency => Urgency::Emergency,
     };
     wanted.urgencies.contains(&urgency)
-        && any_of(&wanted.kinds, |wanted| kinds.contains(wanted))
-        && any_of(&wanted.groups, |pattern| sds == Kind::Group && pattern.matches(&request.group))
+        && any_of(&wanted.kinds, |wanted| mode.rule_kinds.contains(wanted))
+        && any_of(&wanted.groups, |pattern| {
+            request.target.group().is_some_and(|id| pattern.matches(id.as_str()))
+        })
 }
 
 /// A request that has no content meets no condition on content.
-fn matches_content(wanted: &RequestMatch, request: &Submission) -> bool {
-    any_of(&wanted.content_types, |wanted| request.content_types.contains(&(*wanted as u32)))
-        && any_of(&wanted.applications, |wanted| request.applications.iter().any(|name| wanted.is(name)))
-        && wanted.over_bytes.is_none_or(|limit| request.payload_bytes > limit)
+fn matches_content(wanted: &RequestMatch, request: &Request) -> bool {
+    any_of(&wanted.content_types, |wanted| request.content.content_types.contains(&(*wanted as u32)))
+        && any_of(&wanted.applications, |wanted| {
+            request.content.applications.iter().any(|name| wanted.is(name))
+        })
+        && wanted.over_bytes.is_none_or(|limit| request.content.payload_bytes > limit)
 }
 
 /// A condition that is left out holds.
@@ -59,12 +55,12 @@ impl Case<'_> {
         self.deny_by_first(|rule| rule.to.is_none())
     }
 
-    pub(super) fn check_recipient_rules(&self, user: &str) -> Result<(), Denial> {
+    pub(super) fn check_recipient_rules(&self, user: &UserId) -> Result<(), Denial> {
         self.deny_by_first(|rule| rule.to.as_ref().is_some_and(|party| self.matches_party(party, user)))
     }
 
     /// Whether some content would keep this transfer from the user.
-    pub(super) fn may_yet_be_denied(&self, user: &str) -> bool {
+    pub(super) fn may_yet_be_denied(&self, user: &UserId) -> bool {
         self.rules_on_sender()
             .any(|(_, rule)| rule.to.as_ref().is_none_or(|party| self.matches_party(party, user)))
     }
@@ -82,13 +78,14 @@ impl Case<'_> {
         applicable(self.request, self.resources).filter(move |(_, rule)| from_sender(rule))
     }
 
-    fn matches_party(&self, party: &PartyMatch, user: &str) -> bool {
-        let has = |right: &Right| self.resources.profile(user).is_some_and(|profile| profile.has(*right));
+    fn matches_party(&self, party: &PartyMatch, user: &UserId) -> bool {
+        let has =
+            |right: &Right| self.resources.profile(user.as_str()).is_some_and(|profile| profile.has(*right));
         let is_affiliated =
             |group: &Identity| !self.state.affiliated_clients(group.as_str(), user).is_empty();
-        let holds = |alias: &Identity| self.holders_of(alias.as_str()).any(|holder| holder.user == user);
-        any_of(&party.users, |pattern| pattern.matches(user))
-            && !Pattern::any_matches(&party.except_users, user)
+        let holds = |alias: &Identity| self.holders_of(alias.as_str()).any(|holder| holder.user == *user);
+        any_of(&party.users, |pattern| pattern.matches(user.as_str()))
+            && !Pattern::any_matches(&party.except_users, user.as_str())
             && any_of(&party.with_rights, has)
             && !party.without_rights.iter().any(has)
             && any_of(&party.affiliated_to, is_affiliated)
@@ -98,8 +95,8 @@ impl Case<'_> {
             && (!party.uses_location() || self.matches_location(party, user))
     }
 
-    fn matches_location(&self, party: &PartyMatch, user: &str) -> bool {
-        let in_request = self.request.location.as_ref().filter(|_| user == self.sender.user);
+    fn matches_location(&self, party: &PartyMatch, user: &UserId) -> bool {
+        let in_request = self.request.location.as_ref().filter(|_| *user == self.sender.user);
         let max_age = self.resources.service.location_max_age;
         let fresh = in_request
             .or(self.state.locations.get(user))
