@@ -21,7 +21,7 @@ demo: ## Build, and play a short railway story between real SIP clients
 
 test: ## Fetch what is needed and run every test, those on real Kafka and Redis included
 	cargo test --locked --workspace --no-run
-	$(TOOLS) && need_test_tools && tests/stack/stack run cargo test --locked --workspace --no-fail-fast -- --include-ignored --skip under_faults::
+	$(TOOLS) && need_test_tools && tests/stack/stack run cargo test --locked --workspace --no-fail-fast -- --include-ignored --skip under_faults:: --skip record_fixtures
 
 test-deploy: ## Check the chart, the compose file, the dashboards and the alerts, with real servers but no container
 	cargo test --locked --workspace --no-run

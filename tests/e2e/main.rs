@@ -28,6 +28,7 @@ mod api;
 mod bench;
 mod capture;
 mod commands;
+mod compatibility;
 mod data_hosts;
 mod delivery;
 mod dialogs;

@@ -45,7 +45,9 @@ pub(crate) struct Setup {
     flags: Vec<String>,
     memory_cap_mib: Option<usize>,
     /// Each system has a loopback network to itself, so that none has to look for free ports.
-    network: [u8; 2],
+    pub(crate) network: [u8; 2],
+    pub(crate) namespace: String,
+    pub(crate) binary: String,
     domain: &'static str,
 }
 
@@ -54,6 +56,8 @@ impl Setup {
         let [a, b, ..] = nonce().to_be_bytes();
         Self {
             network: [a.clamp(1, 254), b],
+            namespace: format!("e2e-{:x}", nonce()),
+            binary: BINARY.into(),
             domain: "rail.example",
             is_cluster: false,
             resources: resources::Resources::railway(),
@@ -125,7 +129,7 @@ impl Setup {
         let mut lab = Lab {
             issuer: Issuer::generate().unwrap(),
             folder: tempfile::tempdir().unwrap(),
-            namespace: format!("e2e-{:x}", nonce()),
+            namespace: self.namespace.clone(),
             processes: Vec::new(),
             clients: AtomicUsize::new(0),
             setup: self,
@@ -227,6 +231,7 @@ impl Lab {
             self.setup.flags.iter().map(|flag| flag.replace("{host}", &host.to_string())).collect();
         Process::start(
             name,
+            &self.setup.binary,
             line.split(' ').chain(flags.iter().map(String::as_str)),
             self.folder.path(),
             admin,

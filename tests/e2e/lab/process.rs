@@ -25,6 +25,7 @@ pub(crate) struct Process {
 impl Process {
     pub(super) fn start<'a>(
         name: &str,
+        binary: &str,
         args: impl Iterator<Item = &'a str>,
         folder: &Path,
         admin: SocketAddr,
@@ -32,11 +33,11 @@ impl Process {
     ) -> Self {
         let log = folder.join(format!("{name}.log"));
         let file = File::options().create(true).append(true).open(&log).unwrap();
-        let mut command = Command::new(if memory_cap_mib.is_some() { "/bin/sh" } else { BINARY });
+        let mut command = Command::new(if memory_cap_mib.is_some() { "/bin/sh" } else { binary });
         if let Some(mib) = memory_cap_mib {
             // Stacks count against the cap, so their number must not follow that of the cores.
             let script = format!("ulimit -d {} && TOKIO_WORKER_THREADS=2 exec \"$@\"", mib * 1024);
-            command.args(["-c", &script, "sh", BINARY]);
+            command.args(["-c", &script, "sh", binary]);
         }
         let child = command
             .args(args)
