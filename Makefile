@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help demo test test-deploy test-faults bench crds build lint release-protos dist stack-up stack-down
+.PHONY: help demo test test-deploy test-faults test-upgrade bench crds build lint release-protos dist stack-up stack-down
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
@@ -21,7 +21,7 @@ demo: ## Build, and play a short railway story between real SIP clients
 
 test: ## Fetch what is needed and run every test, those on real Kafka and Redis included
 	cargo test --locked --workspace --no-run
-	$(TOOLS) && need_test_tools && tests/stack/stack run cargo test --locked --workspace --no-fail-fast -- --include-ignored --skip under_faults:: --skip record_fixtures
+	$(TOOLS) && need_test_tools && tests/stack/stack run cargo test --locked --workspace --no-fail-fast -- --include-ignored --skip under_faults:: --skip upgrade:: --skip record_fixtures
 
 test-deploy: ## Check the chart, the compose file, the dashboards and the alerts, with real servers but no container
 	cargo test --locked --workspace --no-run
@@ -29,6 +29,9 @@ test-deploy: ## Check the chart, the compose file, the dashboards and the alerts
 
 test-faults: ## Kill, pause and cut things under traffic, and check that nothing accepted is lost
 	tests/faults/run
+
+test-upgrade: ## Upgrade from the last release under traffic, and check that nothing accepted is lost
+	tests/upgrade/run
 
 bench: build ## Measure cost, latency and memory beside Kamailio and socat
 	tests/bench/run --binary $(TARGET)/release/mcdata --output $(TARGET)/bench

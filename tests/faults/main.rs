@@ -10,4 +10,5 @@ mod schedule;
 mod terminal;
 mod trial;
 mod under_faults;
+mod upgrade;
 mod user;

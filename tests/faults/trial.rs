@@ -11,7 +11,7 @@ use tokio::{sync::watch, task::JoinSet};
 use crate::{
     dice::Dice,
     ledger::Tally,
-    rig::{PATIENCE, Rig, Topology, until, within},
+    rig::{BINARY, PATIENCE, Rig, Topology, until, within},
     user::{self, Behaviour, USERS, User, World},
 };
 
@@ -27,8 +27,19 @@ pub(crate) struct Trial {
 impl Trial {
     /// `rate` is in messages a second. Fewer are sent while the server is slow to accept them.
     pub(crate) async fn start(topology: Topology, seed: u64, rate: u32) -> Self {
+        Self::start_with(BINARY, &user::resources(), topology, seed, rate).await
+    }
+
+    /// The services run `binary`, and `resources` must include those of the users.
+    pub(crate) async fn start_with(
+        binary: &str,
+        resources: &str,
+        topology: Topology,
+        seed: u64,
+        rate: u32,
+    ) -> Self {
         let (issuer, mut dice) = (Issuer::generate().unwrap(), Dice(seed));
-        let rig = Rig::start(topology, &user::resources(), issuer.jwks()).await;
+        let rig = Rig::start(topology, binary, resources, issuer.jwks()).await;
         let world = Arc::new(World {
             ledger: Default::default(),
             weather: Arc::default(),

@@ -57,7 +57,7 @@ pub(crate) struct World {
     pub(crate) enough: CancellationToken,
 }
 
-fn id(name: &str) -> Identity {
+pub(crate) fn id(name: &str) -> Identity {
     Identity::in_domain(name, "rail.example").unwrap()
 }
 

@@ -21,6 +21,7 @@ use tokio::time::{sleep, timeout};
 use self::redis::Redis;
 pub(crate) use self::redis::Topology;
 
+pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_mcdata");
 const NAMESPACE: &str = "faults";
 /// Long enough that only a fault runs it out, however busy the machine is.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(180);
@@ -69,13 +70,18 @@ pub(crate) struct Rig {
 }
 
 impl Rig {
-    pub(crate) async fn start(topology: Topology, resources: &str, jwks: &str) -> Self {
+    pub(crate) async fn start(topology: Topology, binary: &str, resources: &str, jwks: &str) -> Self {
         let [a, b, ..] = nonce().to_be_bytes();
         let folder = tempfile::Builder::new().prefix("mcdata-faults-").tempdir().unwrap().keep();
         let site = Site { folder, network: [a.clamp(1, 254), b] };
         let redis = Redis::start(&site, topology).await;
         let kafka = Kafka::start(&site).await;
         let backends = format!("--kafka {} {}", kafka.config.brokers, redis.flags());
-        Self { services: Services::start(&site, &backends, resources, jwks).await, kafka, redis, _site: site }
+        Self {
+            services: Services::start(&site, binary, &backends, resources, jwks).await,
+            kafka,
+            redis,
+            _site: site,
+        }
     }
 }

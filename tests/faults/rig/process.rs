@@ -31,6 +31,16 @@ impl Process {
         }
     }
 
+    /// From its next start on, it is this program that runs, with the same arguments and no variables.
+    pub(crate) fn replace_program(&mut self, program: &str) {
+        let mut command = Command::new(program);
+        command
+            .args(self.command.get_args())
+            .env_clear()
+            .current_dir(self.command.get_current_dir().unwrap());
+        self.command = command;
+    }
+
     pub(crate) fn kill(&mut self) {
         if let Some(mut child) = self.child.take() {
             let _ = child.kill();

@@ -36,7 +36,13 @@ pub(crate) struct Services {
 }
 
 impl Services {
-    pub(super) async fn start(site: &Site, backends: &str, resources: &str, jwks: &str) -> Self {
+    pub(super) async fn start(
+        site: &Site,
+        binary: &str,
+        backends: &str,
+        resources: &str,
+        jwks: &str,
+    ) -> Self {
         fs::write(site.folder.join("resources.yaml"), resources).unwrap();
         fs::write(site.folder.join("jwks.json"), jwks).unwrap();
         let hosts = [site.host(1), site.host(2)];
@@ -62,7 +68,7 @@ impl Services {
                     line += &format!(" --advertise {}", relay.address);
                     relays.entry((Service::Fanout, service)).or_default().push(relay);
                 }
-                let mut command = Command::new(env!("CARGO_BIN_EXE_mcdata"));
+                let mut command = Command::new(binary);
                 command.args(line.split(' ')).env_clear();
                 let process = Process::start(command, &site.folder, &format!("{service}-{replica}"));
                 processes.insert((service, replica), (process, admin));
