@@ -1,4 +1,4 @@
-//! Ordinary work that gives way to everything else.
+//! A low-priority executor, for ordinary work.
 //!
 //! Tokio has no priorities: a task that wakes waits behind all that are ready. An urgent letter wakes a dozen times
 //! in a process, and under load each wait would be a whole batch of ordinary letters. So those run here, a few at
@@ -18,14 +18,15 @@ use tokio::{
 
 const SLICE: usize = 16;
 
-/// It has no bound of its own: whoever spawns must hold a place for the task.
+/// Runs tasks a few at a time, behind those of Tokio. It has no bound of its own, so whoever spawns a task must hold
+/// a permit for it.
 pub struct Background {
     executor: Arc<Executor<'static>>,
     _runners: JoinSet<()>,
 }
 
 impl Background {
-    /// Uses every thread of the current runtime.
+    /// Starts it on every thread of the current runtime.
     pub fn start() -> Self {
         let executor = Arc::new(Executor::new());
         let runners = (0..Handle::current().metrics().num_workers()).map(|_| run(executor.clone()));
@@ -36,7 +37,7 @@ impl Background {
         self.executor.spawn(task).detach();
     }
 
-    /// Wakes a task once the work that is waiting here has had its turn.
+    /// Returns a function that wakes a task once the work that is waiting here has run.
     pub fn deferrer(&self) -> impl Fn(Waker) + Send + Sync + use<> {
         let executor = Arc::downgrade(&self.executor);
         move |task| match executor.upgrade() {
@@ -59,7 +60,7 @@ async fn run(executor: Arc<Executor<'static>>) {
     }
 }
 
-/// The same for a loop over ordinary work, which has `done` so many items.
+/// Yields after each slice of a loop over ordinary work, which has `done` so many items.
 pub async fn give_way(done: usize) {
     if done.is_multiple_of(SLICE) {
         go_last().await;

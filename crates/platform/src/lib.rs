@@ -2,22 +2,22 @@
 
 pub mod admin;
 mod background;
+mod batch;
 pub mod bus;
 pub mod credentials;
 pub mod health;
-mod pace;
 mod retry;
 pub mod rpc;
+mod sequencer;
 pub mod shutdown;
 pub mod store;
 pub mod telemetry;
 pub mod timers;
-mod turnstile;
 
 pub use background::{Background, give_way};
-pub use pace::Pace;
+pub use batch::BatchPacer;
 pub use retry::retry;
-pub use turnstile::{Turn, Turnstile};
+pub use sequencer::{Sequencer, Ticket};
 
 /// Handles on what a process shares between its services. Cheap to clone.
 #[derive(Clone)]

@@ -10,6 +10,7 @@ use std::{
 };
 
 use ipnet::IpNet;
+use mcdata_limits::{Pacer, Rate};
 use mcdata_tls::{Credentials, Protocol, Trust};
 use parking_lot::RwLock;
 use tokio::{
@@ -233,17 +234,19 @@ impl Endpoint {
         self.shared.stop_accepting.cancel();
         let mut open: VecDeque<Flow> = self.shared.connections.read().values().cloned().collect();
         open.retain(|flow| matches!(&flow.link, Link::Tcp(connection) if connection.accepted));
-        let pace = f64::from(per_second).max(open.len() as f64 / within.max(DRAIN_STEP).as_secs_f64());
-        let (start, mut closed) = (Instant::now(), 0);
-        while !open.is_empty() && start.elapsed() < within {
-            let due = (pace * (start.elapsed() + DRAIN_STEP).as_secs_f64()).ceil() as usize;
+        let rate = Rate::to_finish(open.len(), within.max(DRAIN_STEP), per_second);
+        let (mut pacer, start) = (Pacer::default(), Instant::now().into_std());
+        let elapsed = || Instant::now().into_std() - start;
+        while !open.is_empty() && elapsed() < within {
+            // All are counted from the start, so the time that a busy connection left unused is made up later.
+            let step_end = elapsed() + DRAIN_STEP;
             for _ in 0..open.len() {
-                let Some(flow) = open.pop_front_if(|_| closed < due) else { break };
+                let Some(flow) = open.pop_front_if(|_| pacer.debt(start) < step_end) else { break };
                 match &flow.link {
                     // Left open for the BYEs that end the calls.
                     _ if flow.is_core() && !flow.calls().0.lock().dialogs.is_empty() => open.push_back(flow),
                     Link::Tcp(connection) if !connection.close_if_quiet() => open.push_back(flow),
-                    _ => closed += 1,
+                    _ => pacer.spend(rate.interval, start),
                 }
             }
             sleep(DRAIN_STEP).await;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use mcdata_contracts::keys;
 use mcdata_platform::{
-    Turn, retry,
+    Ticket, retry,
     store::{Change, StoreError},
 };
 use mcdata_proto::internal::{Claim, Letter};
@@ -20,7 +20,7 @@ impl Fanout {
     pub(crate) async fn claim(
         &self,
         Parcel { letter, span, .. }: &Parcel,
-        (turn, claim): (Turn<String>, Claim),
+        (turn, claim): (Ticket<String>, Claim),
     ) -> bool {
         turn.wait().await;
         let key = keys::fanout::claim(letter.delivery_id());

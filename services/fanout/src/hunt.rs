@@ -4,7 +4,7 @@ use std::hash::Hash;
 
 use futures::join;
 use mcdata_contracts::keys;
-use mcdata_platform::{Turn, retry};
+use mcdata_platform::{Ticket, retry};
 use mcdata_proto::{
     Timestamp,
     internal::{FailureReason, Handover, Recipient, Run},
@@ -22,7 +22,7 @@ enum Event<'a> {
 
 impl Fanout {
     /// The records trail the offers, so that disposition holds up neither an urgent hunt nor the next one.
-    pub(crate) async fn hunt<K: Hash + Eq>(&self, parcel: &Parcel, holders: &[Recipient], turn: Turn<K>) {
+    pub(crate) async fn hunt<K: Hash + Eq>(&self, parcel: &Parcel, holders: &[Recipient], turn: Ticket<K>) {
         let (events, unrecorded) = mpsc::unbounded_channel();
         let offers = async {
             turn.wait().await;

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, future::MaybeDone, join};
 use mcdata_platform::{
-    Pace, Turn, Turnstile,
+    BatchPacer, Sequencer, Ticket,
     bus::{Consumer, Record, Topic},
     retry,
     telemetry::Span,
@@ -14,7 +14,7 @@ use mcdata_proto::{
     internal::{Claim, Envelope, Recipient},
 };
 use prost::Message;
-use tokio::{sync::OnceCell, time::Instant};
+use tokio::sync::OnceCell;
 
 use crate::{
     Fanout,
@@ -29,21 +29,21 @@ type Sequence = (String, Rank);
 #[derive(Default)]
 struct Order {
     /// By letter. Of two acceptances the first must win, or a later letter could overtake this one.
-    claims: Turnstile<String>,
-    dispatch: Turnstile<Sequence>,
+    claims: Sequencer<String>,
+    dispatch: Sequencer<Sequence>,
     /// Also by alias. A hunt can be slow, and must not hold up what the sender sends to others.
-    hunts: Turnstile<(Sequence, String)>,
+    hunts: Sequencer<(Sequence, String)>,
 }
 
 enum Route {
-    Everyone(Turn<Sequence>),
-    Hunt(Turn<(Sequence, String)>),
+    Everyone(Ticket<Sequence>),
+    Hunt(Ticket<(Sequence, String)>),
 }
 
 impl Fanout {
     /// Under a steady load it takes records only every `interval`, so that they share their trips to the store.
     pub(crate) async fn take_in(self: Arc<Self>, mut consumer: Consumer, interval: Duration) {
-        let (order, mut pace) = (Order::default(), Pace::new(interval, Instant::now()));
+        let (order, mut pace) = (Order::default(), BatchPacer::new(interval));
         loop {
             if consumer.records.is_empty() {
                 pace.wait(|| consumer.records.len()).await;
@@ -90,7 +90,7 @@ impl Fanout {
         self: &Arc<Self>,
         parcel: Arc<Parcel>,
         recipients: Vec<Recipient>,
-        claim: (Turn<String>, Claim),
+        claim: (Ticket<String>, Claim),
         route: Route,
     ) -> bool {
         if !self.claim(&parcel, claim).await {

@@ -9,7 +9,7 @@ use std::{
 
 use futures::try_join;
 use mcdata_contracts::keys;
-use mcdata_platform::{Turn, Turnstile, retry, store::StoreError};
+use mcdata_platform::{Sequencer, Ticket, retry, store::StoreError};
 use mcdata_proto::{
     Rank, Timestamp,
     internal::{Binding, FailureReason, Handover, Run},
@@ -35,12 +35,12 @@ struct LaneKey {
 
 /// A job's place among all those of its sender and rank for one user, whatever their lanes.
 pub(crate) struct Place {
-    turn: Turn<LaneKey>,
+    turn: Ticket<LaneKey>,
     /// The job is held, or follows one that is, and so has to wait for those before it in other lanes.
     waits: bool,
 }
 
-fn turn_to_wait_for(job: &Job) -> Option<&Turn<LaneKey>> {
+fn turn_to_wait_for(job: &Job) -> Option<&Ticket<LaneKey>> {
     job.place.as_ref().filter(|place| place.waits).map(|place| &place.turn)
 }
 
@@ -48,7 +48,7 @@ fn turn_to_wait_for(job: &Job) -> Option<&Turn<LaneKey>> {
 pub(crate) struct Lanes {
     waiting: Mutex<HashMap<LaneKey, VecDeque<Job>>>,
     /// By the key of the held lane.
-    places: Turnstile<LaneKey>,
+    places: Sequencer<LaneKey>,
     ordinary_lookups: Semaphore,
 }
 
@@ -56,7 +56,7 @@ impl Default for Lanes {
     fn default() -> Self {
         Self {
             waiting: Mutex::default(),
-            places: Turnstile::default(),
+            places: Sequencer::default(),
             ordinary_lookups: Semaphore::new(MAX_ORDINARY_LOOKUPS),
         }
     }

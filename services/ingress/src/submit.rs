@@ -3,7 +3,7 @@
 use std::hash::Hash;
 
 use mcdata_contracts::{OrUnavailable, Post};
-use mcdata_platform::{Turn, telemetry::Span};
+use mcdata_platform::{Ticket, telemetry::Span};
 use mcdata_proto::{
     Proposal, Timestamp,
     api::Denial,
@@ -38,7 +38,7 @@ impl Ingress {
         &self,
         caller: Caller,
         mut proposal: Proposal,
-        turn: Turn<K>,
+        turn: Ticket<K>,
         pass: &Pass,
         span: &Span,
     ) -> Result<Accepted, Denial> {
@@ -66,7 +66,7 @@ impl Ingress {
         outcome: Outcome,
         caller: Caller,
         proposal: Proposal,
-        turn: Turn<K>,
+        turn: Ticket<K>,
         pass: &Pass,
         span: &Span,
     ) -> Result<Accepted, Denial> {

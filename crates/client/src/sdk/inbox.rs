@@ -1,12 +1,9 @@
 //! What a client does of its own accord in receiving.
 
-use std::{
-    collections::{HashMap, HashSet, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::BoxStream};
+use mcdata_limits::SeenTable;
 use mcdata_proto::api::{
     Delivery, Destination, Disposition, Notice, Origin, Report, ReportRequest, ShortData, delivery::Content,
 };
@@ -72,8 +69,13 @@ pub enum Event {
 }
 
 /// The messages that have been taken. Sent again with more urgency, a message is a new one.
-#[derive(Default)]
-struct Seen(HashSet<String>, VecDeque<String>);
+struct Seen(SeenTable<String, ()>);
+
+impl Default for Seen {
+    fn default() -> Self {
+        Self(SeenTable::new(MAX_REMEMBERED))
+    }
+}
 
 impl Seen {
     fn key(Message { origin, data }: &Message) -> Option<String> {
@@ -87,13 +89,12 @@ impl Seen {
     }
 
     fn has(&self, message: &Message) -> bool {
-        Self::key(message).is_some_and(|key| self.0.contains(&key))
+        Self::key(message).is_some_and(|key| self.0.get(&key).is_some())
     }
 
     fn add(&mut self, message: &Message) {
-        self.1.extend(Self::key(message).filter(|key| self.0.insert(key.clone())));
-        if self.1.len() > MAX_REMEMBERED {
-            self.1.pop_front().map(|oldest| self.0.remove(&oldest));
+        if let Some(key) = Self::key(message) {
+            self.0.insert(key, (), ());
         }
     }
 }

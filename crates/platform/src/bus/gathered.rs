@@ -10,7 +10,10 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::{Backend, BusError, Consumer, Publication, Topic};
-use crate::Background;
+use crate::{
+    Background,
+    batch::{BatchQueue, Linger},
+};
 
 const MAX_QUEUED: usize = 65_536;
 /// Bounds how long urgent work waits for this.
@@ -31,11 +34,12 @@ pub(super) struct Gathered {
 impl Gathered {
     /// The task waits its turn on `background`, behind the others that are about to publish.
     pub(super) fn new(backend: Arc<dyn Backend>, background: &Background) -> Self {
-        let ((queue, mut unsent), sink) = (mpsc::channel(MAX_QUEUED), backend.clone());
+        let (queue, mut unsent) = BatchQueue::new(MAX_QUEUED, MAX_AT_ONCE, Linger::Never);
+        let sink = backend.clone();
         background.spawn(async move {
-            let mut records = Vec::new();
-            while unsent.recv_many(&mut records, MAX_AT_ONCE).await > 0 {
-                for Unsent { key, payload, traceparent, waiter } in records.drain(..) {
+            loop {
+                let Some(records) = unsent.next().await else { return };
+                for Unsent { key, payload, traceparent, waiter } in records {
                     drop(waiter.send(sink.publish(Topic::Ordinary, &key, payload, &traceparent)));
                 }
                 if !unsent.is_empty() {

@@ -10,11 +10,14 @@ use futures::{
 };
 use tokio::{
     sync::{mpsc, oneshot},
-    time::{Instant, timeout},
+    time::timeout,
 };
 use tonic::{Response, Status, Streaming};
 
-use crate::{Background, Pace};
+use crate::{
+    Background, BatchPacer,
+    batch::{BatchQueue, Linger},
+};
 
 const MAX_QUEUED: usize = 16_384;
 const MAX_ITEMS: usize = 256;
@@ -40,6 +43,7 @@ pub trait Batched: Send + 'static {
 
 type Waiter<M> = oneshot::Sender<Result<<M as Batched>::Answer, Status>>;
 
+/// The client of one batched method.
 pub struct Batcher<M: Batched>(mpsc::Sender<(M::Item, Waiter<M>)>);
 
 impl<M: Batched> Clone for Batcher<M> {
@@ -56,8 +60,9 @@ impl<M: Batched> Batcher<M> {
     /// Under a steady load, it makes a call only every `interval`, unless a whole batch is waiting.
     /// On a `background` that is busy it also waits its turn there, which makes its batches larger still.
     pub fn paced(method: M, interval: Duration, background: Option<&Background>) -> Self {
-        let (sender, queue) = mpsc::channel(MAX_QUEUED);
-        let sending = send_batches(method, Pace::new(interval, Instant::now()), queue);
+        let (sender, batches) =
+            BatchQueue::new(MAX_QUEUED, MAX_ITEMS, Linger::Paced(BatchPacer::new(interval)));
+        let sending = send_batches(method, batches);
         match background {
             Some(background) => background.spawn(sending),
             None => drop(tokio::spawn(sending)),
@@ -78,23 +83,15 @@ impl<M: Batched> Batcher<M> {
     }
 }
 
-async fn send_batches<M: Batched>(
-    mut method: M,
-    mut pace: Pace,
-    mut queue: mpsc::Receiver<(M::Item, Waiter<M>)>,
-) {
-    while let Some(first) = queue.recv().await {
-        if queue.len() < MAX_ITEMS {
-            pace.wait(|| 1 + queue.len()).await;
-        }
+async fn send_batches<M: Batched>(mut method: M, mut batches: BatchQueue<(M::Item, Waiter<M>)>) {
+    while let Some(queued) = batches.next().await {
         let (mut items, mut waiters, mut bytes) = (Vec::new(), Vec::new(), 0);
-        let queued = std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));
         // An item whose caller has given up must not be acted on later, out of order.
         for (item, waiter) in queued.filter(|(_, waiter)| !waiter.is_closed()) {
             bytes += M::size(&item, items.last());
             items.push(item);
             waiters.push(Some(waiter));
-            if items.len() == MAX_ITEMS || bytes >= MAX_BYTES {
+            if bytes >= MAX_BYTES {
                 break;
             }
         }

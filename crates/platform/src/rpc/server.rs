@@ -3,6 +3,7 @@
 use std::{collections::HashMap, pin::pin, time::Duration};
 
 use futures::{Stream, StreamExt, stream};
+use mcdata_limits::{Pacer, Rate};
 use tokio::{
     task::{self, JoinSet},
     time::{Instant, sleep, sleep_until, timeout},
@@ -78,10 +79,10 @@ impl PublicConnections {
 
     /// Sends away `per_second` of them, or as many more as it takes to end `within` the time.
     pub async fn dismiss(&self, per_second: u32, within: Duration) {
-        let gap = (Duration::from_secs(1) / per_second.max(1)).min(within / self.peers.len().max(1) as u32);
-        let start = Instant::now();
-        for (turn, peer) in (0..).zip(self.peers.values().filter(|peer| !peer.is_dismissed())) {
-            sleep_until(start + gap * turn).await;
+        let rate = Rate::to_finish(self.peers.len(), within, per_second);
+        let (mut pacer, start) = (Pacer::default(), Instant::now());
+        for peer in self.peers.values().filter(|peer| !peer.is_dismissed()) {
+            sleep_until(start + pacer.reserve(rate, start.into_std())).await;
             peer.dismissal.cancel();
         }
     }

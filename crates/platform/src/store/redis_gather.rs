@@ -5,12 +5,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use redis::{Cmd, ErrorKind, FromRedisValue, Pipeline, RedisResult, cmd};
-use tokio::{
-    sync::{mpsc, oneshot},
-    task::yield_now,
-};
+use tokio::sync::{mpsc, oneshot};
 
 use super::redis_link::Link;
+use crate::batch::{BatchQueue, Linger};
 
 const MAX_QUEUED: usize = 16_384;
 const MAX_GATHERED: usize = 256;
@@ -69,16 +67,12 @@ impl<Q: Send + 'static, A: Send + 'static> Gatherer<Q, A> {
     where
         F: Future<Output = RedisResult<Vec<A>>> + Send + 'static,
     {
-        let (sender, mut queue) = mpsc::channel::<(Q, oneshot::Sender<RedisResult<A>>)>(MAX_QUEUED);
+        let (sender, mut batches) =
+            BatchQueue::<(Q, oneshot::Sender<_>)>::new(MAX_QUEUED, MAX_GATHERED, Linger::Yield);
         let link = link.clone();
         tokio::spawn(async move {
-            while let Some(first) = queue.recv().await {
-                // Lets the tasks that are ready add theirs.
-                if queue.len() < MAX_GATHERED {
-                    yield_now().await;
-                }
-                let queued = std::iter::once(first).chain(std::iter::from_fn(|| queue.try_recv().ok()));
-                let (questions, waiters): (Vec<_>, Vec<_>) = queued.take(MAX_GATHERED).unzip();
+            while let Some(queued) = batches.next().await {
+                let (questions, waiters): (Vec<_>, Vec<_>) = queued.unzip();
                 let answers = call(link.clone(), questions);
                 tokio::spawn(async move {
                     match answers.await {

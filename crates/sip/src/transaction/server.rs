@@ -1,12 +1,9 @@
 //! Remembers requests that came over UDP, so that a retransmission gets the same answer and no second effect.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    net::SocketAddr,
-    sync::Arc,
-};
+use std::{net::SocketAddr, sync::Arc};
 
 use bytes::Bytes;
+use mcdata_limits::SeenTable;
 use tokio::time::Instant;
 
 use super::LIFETIME;
@@ -40,39 +37,33 @@ pub(crate) enum Arrival {
     Repeated(Option<Bytes>),
 }
 
-#[derive(Default)]
-pub(crate) struct ServerTransactions {
-    responses: HashMap<Key, Option<Bytes>>,
-    oldest_first: VecDeque<(Instant, Key)>,
-    bytes: usize,
+/// The last response to each recent request.
+pub(crate) struct ServerTransactions(SeenTable<Key, Option<Bytes>, Instant>);
+
+impl Default for ServerTransactions {
+    fn default() -> Self {
+        Self(SeenTable::weighted(MAX_BYTES, |key, response| {
+            key.cost() + response.as_ref().map_or(0, Bytes::len)
+        }))
+    }
 }
 
 impl ServerTransactions {
     pub(crate) fn on_request(&mut self, key: &Key, now: Instant) -> Arrival {
         self.expire(now);
-        if let Some(response) = self.responses.get(key) {
+        if let Some(response) = self.0.get(key) {
             return Arrival::Repeated(response.clone());
         }
-        self.bytes += key.cost();
-        self.responses.insert(key.clone(), None);
-        self.oldest_first.push_back((now + LIFETIME, key.clone()));
+        self.0.insert(key.clone(), None, now + LIFETIME);
         Arrival::New
     }
 
     pub(crate) fn on_response(&mut self, key: &Key, response: Bytes) {
-        if let Some(slot) = self.responses.get_mut(key) {
-            self.bytes += response.len();
-            self.bytes -= slot.replace(response).map_or(0, |earlier| earlier.len());
-        }
+        self.0.replace(key, Some(response));
     }
 
     pub(crate) fn expire(&mut self, now: Instant) {
-        while let Some((_, key)) =
-            self.oldest_first.pop_front_if(|(end, _)| *end <= now || self.bytes > MAX_BYTES)
-        {
-            self.bytes -=
-                key.cost() + self.responses.remove(&key).flatten().map_or(0, |response| response.len());
-        }
+        self.0.expire(now);
     }
 }
 
@@ -102,7 +93,7 @@ mod tests {
         table.on_request(&key(2), now);
         table.on_response(&key(1), "202".into());
         table.expire(now + LIFETIME);
-        assert_eq!((table.responses.len(), table.oldest_first.len(), table.bytes), (0, 0, 0));
+        assert_eq!((table.0.get(&key(1)), table.0.len(), table.0.weight()), (None, 0, 0));
     }
 
     #[test]
@@ -113,6 +104,6 @@ mod tests {
             table.on_request(&key(port), now);
             table.on_response(&key(port), large.clone());
         }
-        assert_eq!(table.responses.len(), 128);
+        assert_eq!(table.0.len(), 128);
     }
 }

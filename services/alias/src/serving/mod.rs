@@ -7,7 +7,7 @@ mod remote;
 use futures::future::try_join_all;
 use mcdata_contracts::{IngressPool, Policy, keys};
 use mcdata_platform::{
-    Outage, Platform, Turnstile,
+    Outage, Platform, Sequencer,
     health::Health,
     rpc::Channel,
     store::{Change, Store, StoreError},
@@ -35,7 +35,7 @@ pub(crate) struct Server {
     health: Health,
     resynchronisations: Counter,
     /// By user.
-    changing: Turnstile<String>,
+    changing: Sequencer<String>,
 }
 
 impl Server {
@@ -53,7 +53,7 @@ impl Server {
                 help,
                 Counter::default(),
             ),
-            changing: Turnstile::default(),
+            changing: Sequencer::default(),
         }
     }
 

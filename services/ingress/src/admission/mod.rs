@@ -3,7 +3,6 @@
 //! Log-ons, ordinary requests and urgent ones each have a room, so a flood of one kind shuts out no other. Only
 //! a user whom policy has found to have an emergency right gets into the urgent room.
 
-mod rate;
 mod throttle;
 
 use std::{
@@ -16,13 +15,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+use mcdata_limits::{Pacer, Rate};
 use mcdata_proto::{
     PEER,
     api::{Denial, Refusal},
 };
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
-use rate::{Rate, Spent};
 pub(crate) use throttle::Stage;
 use throttle::Throttle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -36,7 +35,7 @@ const URGENT_PLACES: u32 = 16_384;
 /// So that one faulty or stolen handset cannot fill the urgent room.
 const URGENT_PLACES_PER_USER: u32 = 2048;
 /// The right may have been given since the log-on, so now and then policy is asked rather than the claim shed.
-const APPEALS: Rate = Rate { interval: Duration::from_secs(1), credit: Duration::from_secs(1) };
+const APPEALS: Rate = Rate { interval: Duration::from_secs(1), burst: Duration::from_secs(1) };
 const APPEAL_PLACES: u32 = 256;
 
 #[derive(Debug, Clone, Copy)]
@@ -72,8 +71,8 @@ impl Room {
 struct Account {
     has_urgent_right: AtomicBool,
     urgent_share: Room,
-    requests: Mutex<Spent>,
-    appeals: Mutex<Spent>,
+    requests: Mutex<Pacer>,
+    appeals: Mutex<Pacer>,
 }
 
 /// A request's places, which it holds until it is answered.
@@ -117,7 +116,7 @@ impl Admission {
             ordinary: Room::new(limits.in_hand.get()),
             urgent: Room::new(URGENT_PLACES),
             appeals: Room::new(APPEAL_PLACES),
-            rate: Rate { interval: Duration::from_secs(1) / limits.user_rate.get(), credit: BURST },
+            rate: Rate { interval: Duration::from_secs(1) / limits.user_rate.get(), burst: BURST },
             throttle: Throttle::new(limits.delay, Instant::now()).into(),
             accounts: Cache::new(MAX_ACCOUNTS),
         }
@@ -173,14 +172,14 @@ impl Admission {
         }
         let in_hand = self.ordinary.occupied();
         let refusal = match self.ordinary.enter(bytes) {
-            Some(_) if !account.requests.lock().try_spend(self.rate, now) => Refusal::RateExceeded,
+            Some(_) if !account.requests.lock().try_take(self.rate, now) => Refusal::RateExceeded,
             Some(place) => match self.throttle.lock().try_take(now, in_hand) {
                 Some(starts_at) => return Ok(Pass::ordinary(place, starts_at)),
                 None => Refusal::Overloaded,
             },
             None => Refusal::Overloaded,
         };
-        refusal.unless(claims_urgency && !has_right && account.appeals.lock().try_spend(APPEALS, now))?;
+        refusal.unless(claims_urgency && !has_right && account.appeals.lock().try_take(APPEALS, now))?;
         Ok(Pass::ordinary(self.appeals.enter(bytes).ok_or(refusal)?, now))
     }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use axum::middleware::from_fn_with_state;
 use mcdata_platform::{
-    Turnstile,
+    Sequencer,
     health::Health,
     rpc::{Address, Channel, MAX_MESSAGE_BYTES},
 };
@@ -43,7 +43,7 @@ pub(crate) struct Door {
     receivers: receive::Receivers,
     invitations: session::Invitations,
     /// By attachment, and whether the request is urgent.
-    lines: Turnstile<(u64, bool)>,
+    lines: Sequencer<(u64, bool)>,
     /// Without TLS.
     is_plain: bool,
     history: DispositionServiceClient<Channel>,
@@ -58,7 +58,7 @@ impl Door {
             tokens: access::Tokens::default(),
             receivers: receive::Receivers::default(),
             invitations: session::Invitations::default(),
-            lines: Turnstile::default(),
+            lines: Sequencer::default(),
             is_plain,
             history: DispositionServiceClient::new(disposition.channel())
                 .max_decoding_message_size(MAX_MESSAGE_BYTES),

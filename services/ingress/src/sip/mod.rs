@@ -23,7 +23,7 @@ use std::{
 
 use futures::FutureExt;
 use mcdata_platform::{
-    Turn, Turnstile,
+    Sequencer, Ticket,
     telemetry::{Counter, Span},
 };
 use mcdata_proto::{
@@ -78,7 +78,7 @@ impl Line {
     }
 }
 
-type Place = Turn<(Option<Origin>, Line)>;
+type Place = Ticket<(Option<Origin>, Line)>;
 
 pub(crate) struct Door {
     endpoint: Endpoint,
@@ -88,9 +88,9 @@ pub(crate) struct Door {
     callers: Cache<Origin, Caller>,
     /// What a client declared in a REGISTER without a token, for when it logs on by PUBLISH.
     registrations: Cache<Origin, Capabilities>,
-    lines: Turnstile<(Option<Origin>, Line)>,
+    lines: Sequencer<(Option<Origin>, Line)>,
     /// By user.
-    notifying: Turnstile<String>,
+    notifying: Sequencer<String>,
     in_hand: TaskTracker,
 }
 
@@ -108,8 +108,8 @@ impl Door {
             timers,
             callers: Cache::new(MAX_CACHED_CALLERS),
             registrations: Cache::new(MAX_REMEMBERED_REGISTRATIONS),
-            lines: Turnstile::default(),
-            notifying: Turnstile::default(),
+            lines: Sequencer::default(),
+            notifying: Sequencer::default(),
             in_hand: TaskTracker::new(),
         };
         (door, requests)

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use mcdata_contracts::keys;
-use mcdata_platform::{Outage, Turn, retry};
+use mcdata_platform::{Outage, Ticket, retry};
 use mcdata_proto::{
     Timestamp,
     internal::{
@@ -75,7 +75,7 @@ impl Occasion {
 
 impl Ingress {
     /// Keeps notifications from a user until it is dropped, so that none overtakes the response that it follows.
-    pub(super) fn pause_notifications(&self, user: &str) -> Turn<String> {
+    pub(super) fn pause_notifications(&self, user: &str) -> Ticket<String> {
         self.sip.notifying.enter(user.into())
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use mcdata_limits::Pacer;
 use mcdata_proto::{
     Timestamp,
     internal::{TunnelLimits, TunnelUsage},
@@ -11,31 +12,41 @@ use tokio::time::Instant;
 /// A tunnel that has not reported for this long no longer takes a share of its user's rate.
 const RUNNING_FOR: Duration = Duration::from_secs(5);
 
-/// A token bucket that holds one second of traffic. It lets a packet through whenever it is not empty, so
-/// that no packet is too large for any rate.
+/// How much traffic may be sent in advance.
+const BURST: Duration = Duration::from_secs(1);
+
+/// Limits the bytes in a second. It lets a packet through whenever any of the burst is left, so that no packet is
+/// too large for any rate.
 pub(super) struct Meter {
     /// `None` is no limit.
-    bytes_per_second: Option<f64>,
-    tokens: f64,
-    filled_at: Instant,
+    bytes_per_second: Option<u64>,
+    pacer: Pacer,
+    last_packet_at: Instant,
 }
 
 impl Meter {
     pub(super) fn new(now: Instant) -> Self {
-        Self { bytes_per_second: None, tokens: f64::INFINITY, filled_at: now }
+        Self { bytes_per_second: None, pacer: Pacer::default(), last_packet_at: now }
     }
 
+    /// Changes the rate. The bytes that were left of the burst, or were sent beyond it, carry over.
     pub(super) fn set_rate(&mut self, bytes_per_second: Option<u64>) {
-        self.bytes_per_second = bytes_per_second.map(|rate| rate as f64);
+        let rate = bytes_per_second.map(|rate| rate.max(1));
+        if let (Some(old), Some(new)) = (std::mem::replace(&mut self.bytes_per_second, rate), rate) {
+            let at = self.last_packet_at.into_std();
+            let bytes_left = (BURST.as_secs_f64() - self.pacer.debt(at).as_secs_f64()) * old as f64;
+            let debt = Duration::try_from_secs_f64(BURST.as_secs_f64() - bytes_left / new as f64);
+            self.pacer = Pacer::default();
+            self.pacer.spend(debt.unwrap_or_default(), at);
+        }
     }
 
     pub(super) fn admit(&mut self, bytes: usize, now: Instant) -> bool {
         let Some(rate) = self.bytes_per_second else { return true };
-        self.tokens = (self.tokens + rate * (now - self.filled_at).as_secs_f64()).min(rate);
-        self.filled_at = now;
-        let admitted = self.tokens > 0.0;
+        self.last_packet_at = now;
+        let admitted = self.pacer.debt(now.into_std()) < BURST;
         if admitted {
-            self.tokens -= bytes as f64;
+            self.pacer.spend(Duration::from_nanos(bytes as u64 * 1_000_000_000 / rate), now.into_std());
         }
         admitted
     }
@@ -92,6 +103,16 @@ mod tests {
             .filter(|millisecond| meter.admit(1000, start + Duration::from_millis(*millisecond)))
             .count();
         assert_eq!(admitted, 110);
+    }
+
+    #[test]
+    fn a_higher_rate_pays_off_a_large_packet_sooner() {
+        let start = Instant::now();
+        let mut meter = Meter::new(start);
+        meter.set_rate(Some(10));
+        assert!(meter.admit(1010, start));
+        meter.set_rate(Some(1000));
+        assert_eq!([990, 1010].map(|ms| meter.admit(1, start + Duration::from_millis(ms))), [false, true]);
     }
 
     #[test]

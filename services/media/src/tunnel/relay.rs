@@ -12,7 +12,7 @@ use std::{
 };
 
 use mcdata_platform::{
-    Pace,
+    BatchPacer,
     telemetry::{Counter, Metrics},
 };
 use mcdata_proto::internal::{MediaEnd, TunnelEnd, media_end};
@@ -213,7 +213,7 @@ impl Port {
     }
 
     async fn read(self: Arc<Self>, counters: Arc<Counters>) {
-        let (mut buffer, mut pace) = (vec![0; 65_536], Pace::new(READ_INTERVAL, Instant::now()));
+        let (mut buffer, mut pace) = (vec![0; 65_536], BatchPacer::new(READ_INTERVAL));
         while self.socket.readable().await.is_ok() {
             let mut count = 0;
             while count < FULL_ROUND
