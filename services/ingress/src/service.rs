@@ -1,21 +1,91 @@
-//! The gRPC face that ingress shows to the other services.
+//! The gRPC service that ingress offers to the other services.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use mcdata_contracts::SignalStream;
 use mcdata_platform::{
     give_way,
     rpc::{Answers, answer_each},
 };
-use mcdata_proto::internal::{ingress_service_server::IngressService, *};
+use mcdata_proto::{
+    Timestamp,
+    internal::{ingress_service_server::IngressService, *},
+};
+use tokio::time::timeout;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{Ingress, delivery::Outgoing, sip::Occasion};
+use crate::{
+    api::{Invitations, Receivers},
+    delivery::{Delivery, Outgoing},
+    overload::{Admission, Stage},
+    registration::Registrar,
+    shutdown::Shutdown,
+    sip::{AliasClient, Inviter, Notifier, NotifyTrigger, PeerClient},
+};
 
-pub(crate) struct Service(pub(crate) Arc<Ingress>);
+const FIRST_SIGNAL_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The parts that start something towards a SIP client or a peer.
+pub(crate) struct SipOutbound {
+    pub(crate) inviter: Arc<Inviter>,
+    pub(crate) notifier: Arc<Notifier>,
+    pub(crate) peers: Arc<PeerClient>,
+    pub(crate) aliases: Arc<AliasClient>,
+}
+
+/// The parts that start something towards a gRPC client.
+pub(crate) struct ApiOutbound {
+    pub(crate) invitations: Arc<Invitations>,
+    pub(crate) receivers: Arc<Receivers>,
+}
+
+/// Passes each call on to the part that handles it.
+pub(crate) struct InternalService {
+    delivery: Arc<Delivery>,
+    admission: Arc<Admission>,
+    registrar: Arc<Registrar>,
+    shutdown: Shutdown,
+    sip: SipOutbound,
+    api: ApiOutbound,
+}
+
+impl InternalService {
+    pub(crate) fn new(
+        delivery: &Arc<Delivery>,
+        admission: &Arc<Admission>,
+        registrar: &Arc<Registrar>,
+        shutdown: &Shutdown,
+        sip: SipOutbound,
+        api: ApiOutbound,
+    ) -> Self {
+        Self {
+            delivery: delivery.clone(),
+            admission: admission.clone(),
+            registrar: registrar.clone(),
+            shutdown: shutdown.clone(),
+            sip,
+            api,
+        }
+    }
+
+    /// Waits for the invitation with which the media service opens a leg, and passes it to the client's API.
+    fn on_invitation(&self, mut stream: SignalStream) {
+        let (sip, api) = (self.sip.inviter.clone(), self.api.invitations.clone());
+        self.shutdown.spawn(async move {
+            if let Ok(Some(signal::Kind::Invitation(invitation))) =
+                timeout(FIRST_SIGNAL_TIMEOUT, stream.next()).await
+            {
+                match invitation.binding.as_ref().is_some_and(Binding::speaks_sip) {
+                    true => sip.invite(invitation, stream).await,
+                    false => api.invite(invitation, stream).await,
+                }
+            }
+        });
+    }
+}
 
 #[tonic::async_trait]
-impl IngressService for Service {
+impl IngressService for InternalService {
     type DeliverStream = Answers<DeliverResponse>;
 
     async fn deliver(
@@ -31,7 +101,14 @@ impl IngressService for Service {
         let mut queued = Vec::with_capacity(runs.len());
         for run in runs {
             let letters = run.letters.iter().map(|index| letters[*index as usize].clone()).collect();
-            queued.push(self.0.deliver(run, letters));
+            if run.unhindered_since != 0 {
+                self.admission
+                    .observe(Stage::Transit, Timestamp(run.unhindered_since).until(Timestamp::now()));
+            }
+            if let Some(binding) = &run.binding {
+                self.registrar.adopt(&run.user, binding, &self.shutdown);
+            }
+            queued.push(self.delivery.deliver(run, letters));
             if !is_urgent {
                 give_way(queued.len()).await;
             }
@@ -48,17 +125,17 @@ impl IngressService for Service {
         &self,
         request: Request<Streaming<InviteRequest>>,
     ) -> Result<Response<Self::InviteStream>, Status> {
-        let (line, response) = SignalStream::accept(
+        let (stream, response) = SignalStream::accept(
             request.into_inner(),
             |request| request.signal,
             |signal| InviteResponse { signal },
         );
-        self.0.on_invitation(line);
+        self.on_invitation(stream);
         Ok(response)
     }
 
     async fn publish(&self, request: Request<PublishRequest>) -> Result<Response<PublishResponse>, Status> {
-        self.0.publish_to_peer(request.into_inner()).await.map(Response::new)
+        self.sip.peers.publish(request.into_inner()).await.map(Response::new)
     }
 
     type WatchAliasStream = Answers<WatchAliasResponse>;
@@ -69,7 +146,7 @@ impl IngressService for Service {
     ) -> Result<Response<Self::WatchAliasStream>, Status> {
         let alias =
             request.into_inner().alias.parse().map_err(|_| Status::invalid_argument("no identity"))?;
-        self.0.clone().watch_peers_alias(alias).await.map(Response::new)
+        self.sip.aliases.clone().watch(alias).await.map(Response::new)
     }
 
     async fn announce(
@@ -77,13 +154,13 @@ impl IngressService for Service {
         request: Request<AnnounceRequest>,
     ) -> Result<Response<AnnounceResponse>, Status> {
         let announcement = request.into_inner();
-        let occasion = Occasion::Changed {
+        let trigger = NotifyTrigger::Changed {
             topic: announcement.topic(),
             holder: announcement.holder,
             publication: announcement.publication,
         };
-        self.0.api.announce(&announcement.user);
-        self.0.notify(&announcement.user, occasion);
+        self.api.receivers.announce(&announcement.user);
+        self.sip.notifier.notify(&announcement.user, trigger);
         Ok(Response::new(AnnounceResponse {}))
     }
 }

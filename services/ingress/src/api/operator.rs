@@ -1,12 +1,14 @@
-//! The operators' service: what the system holds, and two ways to make it let go.
+//! The operators' service: what the system holds, and forced log-offs and releases.
 
 use std::{sync::Arc, time::Duration};
 
 use futures::future::{join_all, try_join_all};
 use mcdata_contracts::{
-    OrUnavailable,
+    OrUnavailable, Policy,
     keys::{self, split_client_name},
+    unavailable,
 };
+use mcdata_platform::store::Store;
 use mcdata_proto::{
     Names, Timestamp,
     api::{operator_service_server::OperatorService, *},
@@ -14,8 +16,12 @@ use mcdata_proto::{
 };
 use tonic::{Request, Response, Status};
 
-use super::{access::Visitor, page_size, service::unavailable};
-use crate::{Ingress, legs::MediaClient};
+use super::{fields::page_size, status::ClientStatuses, tokens::Principal};
+use crate::{
+    registration::Registrar,
+    session::{MediaClient, MediaPool},
+    settings::Settings,
+};
 
 /// Users and mailboxes beyond this many, in alphabetical order, are not listed.
 const MAX_LISTED: usize = 1_000_000;
@@ -24,9 +30,7 @@ const HEARTBEAT_AGE: Duration = Duration::from_secs(30);
 
 type Reply<T> = Result<Response<T>, Status>;
 
-pub(super) struct Service(pub(super) Arc<Ingress>);
-
-/// The items after the one that `token` names, and the token for the rest.
+/// Returns the items after the one that `token` names, and the token for the rest.
 fn page<T>(mut items: Vec<T>, name: impl Fn(&T) -> &str, size: u32, token: &str) -> (Vec<T>, String) {
     items.retain(|item| name(item) > token);
     items.sort_by(|one, other| name(one).cmp(name(other)));
@@ -54,32 +58,60 @@ fn emergency(group: String, state: GroupState) -> Option<GroupEmergency> {
     (found != GroupEmergency::default()).then_some(GroupEmergency { group, ..found })
 }
 
-impl Service {
+/// Answers operators' calls, mostly from the store.
+pub(crate) struct OperatorApi {
+    registrar: Arc<Registrar>,
+    status: Arc<ClientStatuses>,
+    media: Arc<MediaPool>,
+    policy: Policy,
+    store: Store,
+    settings: Arc<Settings>,
+}
+
+impl OperatorApi {
+    pub(crate) fn new(
+        registrar: &Arc<Registrar>,
+        status: &Arc<ClientStatuses>,
+        media: &Arc<MediaPool>,
+        policy: &Policy,
+        store: &Store,
+        settings: &Arc<Settings>,
+    ) -> Self {
+        Self {
+            registrar: registrar.clone(),
+            status: status.clone(),
+            media: media.clone(),
+            policy: policy.clone(),
+            store: store.clone(),
+            settings: settings.clone(),
+        }
+    }
+
     fn identity(&self, field: &str, name: &str) -> Result<String, Denial> {
-        Names(&self.0.settings()?.domain).required(field, name)
+        Names(&self.settings.require()?.domain).required(field, name)
     }
 
     async fn media_processes(&self) -> Result<Vec<MediaClient>, Denial> {
         let (beats, now) =
-            (self.0.store.map_all(&keys::media::processes()).await.or_unavailable()?, Timestamp::now());
+            (self.store.map_all(&keys::media::processes()).await.or_unavailable()?, Timestamp::now());
         Ok(beats
             .iter()
             .filter(|(_, beat)| Timestamp(beat.at) + HEARTBEAT_AGE > now)
-            .filter_map(|(address, _)| self.0.media.process(address))
+            .filter_map(|(address, _)| self.media.process(address))
             .collect())
     }
 }
 
 #[tonic::async_trait]
-impl OperatorService for Service {
+impl OperatorService for OperatorApi {
     async fn list_clients(&self, request: Request<ListClientsRequest>) -> Reply<ListClientsResponse> {
-        let (_, request) = Visitor::of(request)?;
+        let (_, request) = Principal::of(request)?;
         let users = match request.user.as_str() {
-            "" => self.0.store.timer_names(&keys::ingress::USER_TIMERS, MAX_LISTED).await.or_unavailable()?,
+            "" => self.registrar.users(MAX_LISTED).await.or_unavailable()?,
             user => vec![self.identity("user", user)?],
         };
         let (users, next_page_token) = page(users, String::as_str, request.page_size, &request.page_token);
-        let clients = try_join_all(users.iter().map(|user| self.0.clients_of(user))).await?.concat();
+        let clients = try_join_all(users.iter().map(|user| self.status.clients_of(user))).await?.concat();
         Ok(Response::new(ListClientsResponse { clients, next_page_token }))
     }
 
@@ -87,9 +119,8 @@ impl OperatorService for Service {
         &self,
         request: Request<ListAffiliationsRequest>,
     ) -> Reply<ListAffiliationsResponse> {
-        let group = self.identity("group", &Visitor::of(request)?.1.group)?;
+        let group = self.identity("group", &Principal::of(request)?.1.group)?;
         let members = self
-            .0
             .policy
             .client()
             .list_affiliated(ListAffiliatedRequest { group })
@@ -110,11 +141,10 @@ impl OperatorService for Service {
         &self,
         request: Request<ListAliasHoldersRequest>,
     ) -> Reply<ListAliasHoldersResponse> {
-        let (_, request) = Visitor::of(request)?;
-        let names = self.0.store.map_all(&keys::alias::controlled_names()).await.or_unavailable()?;
+        let (_, request) = Principal::of(request)?;
+        let names = self.store.map_all(&keys::alias::controlled_names()).await.or_unavailable()?;
         let (names, next_page_token) = page(names, |(name, ())| name, request.page_size, &request.page_token);
         let records = self
-            .0
             .store
             .get_many(names.iter().map(|(name, ())| keys::alias::holders(name)).collect())
             .await
@@ -134,7 +164,7 @@ impl OperatorService for Service {
     }
 
     async fn list_sessions(&self, request: Request<ListSessionsRequest>) -> Reply<ListSessionsResponse> {
-        let (_, request) = Visitor::of(request)?;
+        let (_, request) = Principal::of(request)?;
         let ask = |mut media: MediaClient| async move {
             media.list_sessions(internal::ListSessionsRequest {}).await
         };
@@ -156,14 +186,14 @@ impl OperatorService for Service {
     }
 
     async fn list_mailboxes(&self, request: Request<ListMailboxesRequest>) -> Reply<ListMailboxesResponse> {
-        let (_, request) = Visitor::of(request)?;
+        let (_, request) = Principal::of(request)?;
         let names =
-            self.0.store.timer_names(&keys::fanout::MAILBOX_TIMERS, MAX_LISTED).await.or_unavailable()?;
+            self.store.timer_names(&keys::fanout::MAILBOX_TIMERS, MAX_LISTED).await.or_unavailable()?;
         let (names, next_page_token) = page(names, String::as_str, request.page_size, &request.page_token);
         let measure = |name: String| async move {
             let (user, client) = split_client_name(&name);
             let waiting =
-                self.0.store.queue_length(&keys::fanout::mailbox(user, client)).await.or_unavailable()?;
+                self.store.queue_length(&keys::fanout::mailbox(user, client)).await.or_unavailable()?;
             Ok::<_, Denial>(Mailbox { user: user.into(), client_id: client.into(), waiting: waiting as u32 })
         };
         let mut mailboxes = try_join_all(names.into_iter().map(measure)).await?;
@@ -175,9 +205,8 @@ impl OperatorService for Service {
         &self,
         request: Request<ListEmergenciesRequest>,
     ) -> Reply<ListEmergenciesResponse> {
-        Visitor::of(request)?;
+        Principal::of(request)?;
         let mut ids = self
-            .0
             .policy
             .client()
             .list_names(ListNamesRequest::default())
@@ -187,7 +216,6 @@ impl OperatorService for Service {
             .groups;
         ids.sort();
         let states = self
-            .0
             .store
             .get_many(ids.iter().map(|id| keys::fanout::group_state(id)).collect())
             .await
@@ -198,9 +226,9 @@ impl OperatorService for Service {
     }
 
     async fn force_log_off(&self, request: Request<ForceLogOffRequest>) -> Reply<ForceLogOffResponse> {
-        let (visitor, request) = Visitor::of(request)?;
+        let (principal, request) = Principal::of(request)?;
         let user = self.identity("user", &request.user)?;
-        let bindings = self.0.store.read(&keys::ingress::bindings(&user)).await.or_unavailable()?;
+        let bindings = self.registrar.bindings(&user).await.or_unavailable()?;
         let mut clients = 0;
         for chosen in bindings
             .clients
@@ -208,13 +236,13 @@ impl OperatorService for Service {
             .filter(|binding| request.client_id.is_empty() || binding.client == request.client_id)
         {
             clients += u32::from(
-                self.0
-                    .log_off(&user, |binding| binding.client == chosen.client, visitor.trace())
+                self.registrar
+                    .log_off(&user, |binding| binding.client == chosen.client, principal.trace())
                     .await?
                     .is_some(),
             );
         }
-        tracing::info!(operator = ?visitor.user(), user, clients, "an operator logged a user off");
+        tracing::info!(operator = ?principal.user(), user, clients, "an operator logged a user off");
         Ok(Response::new(ForceLogOffResponse { clients }))
     }
 
@@ -222,7 +250,7 @@ impl OperatorService for Service {
         &self,
         request: Request<ReleaseSessionRequest>,
     ) -> Reply<ReleaseSessionResponse> {
-        let (visitor, ReleaseSessionRequest { session_id }) = Visitor::of(request)?;
+        let (principal, ReleaseSessionRequest { session_id }) = Principal::of(request)?;
         if session_id.is_empty() {
             return Err(Denial::invalid("session_id", "is required").into());
         }
@@ -230,7 +258,7 @@ impl OperatorService for Service {
         let ask = |mut media: MediaClient| async move { media.end_session(request.clone()).await };
         let answers = join_all(self.media_processes().await?.into_iter().map(ask)).await;
         if answers.iter().flatten().any(|answer| answer.get_ref().found) {
-            tracing::info!(operator = ?visitor.user(), session = request.id, "an operator released a session");
+            tracing::info!(operator = ?principal.user(), session = request.id, "an operator released a session");
             return Ok(Response::new(ReleaseSessionResponse {}));
         }
         Err(answers.into_iter().find_map(Result::err).map_or_else(

@@ -1,22 +1,53 @@
 //! The calls that become a proposal: messages, reports, alerts, cancellations and locations.
 
+use std::sync::Arc;
+
 use mcdata_proto::{
     Names, Proposal, Timestamp,
     api::*,
-    internal::{self, Action, MediaPlane, Urgency},
+    internal::{self, Action, MediaPlane},
     parse_uuid,
 };
 
-use super::{access::Visitor, required, stopping};
-use crate::{Ingress, submit::Accepted};
+use super::{callers::ApiCallers, fields::required, tokens::Principal};
+use crate::{
+    pipeline::{Accepted, Pipeline, RequestClass, RequestOrder, Requester},
+    settings::Settings,
+};
 
-impl Ingress {
-    pub(super) async fn send_by_api(
+/// Reads calls into proposals, and takes them through the pipeline.
+pub(crate) struct RequestHandler {
+    pipeline: Arc<Pipeline>,
+    callers: Arc<ApiCallers>,
+    settings: Arc<Settings>,
+    /// Whether the API has no TLS.
+    is_plain: bool,
+    /// The order of the requests on each flow.
+    order: RequestOrder<u64>,
+}
+
+impl RequestHandler {
+    pub(crate) fn new(
+        pipeline: &Arc<Pipeline>,
+        callers: &Arc<ApiCallers>,
+        settings: &Arc<Settings>,
+        is_plain: bool,
+    ) -> Self {
+        Self {
+            pipeline: pipeline.clone(),
+            callers: callers.clone(),
+            settings: settings.clone(),
+            is_plain,
+            order: RequestOrder::default(),
+        }
+    }
+
+    pub(super) async fn send(
         &self,
-        visitor: &Visitor,
+        principal: &Principal,
         request: SendRequest,
     ) -> Result<SendResponse, Denial> {
-        let (settings, now) = (self.settings()?, Timestamp::now());
+        let (settings, now) = (self.settings.require()?, Timestamp::now());
         let (addressing, data) =
             (required("addressing", request.addressing)?, required("data", request.data)?);
         let (signalling, payload) = data.to_parts(now).map_err(|fault| fault.within("data"))?;
@@ -35,11 +66,10 @@ impl Ingress {
             chosen => chosen,
         };
         if plane == Plane::Media {
-            proposal =
-                proposal.on_media_plane(MediaPlane { plain: self.api.is_plain, ..MediaPlane::default() });
+            proposal = proposal.on_media_plane(MediaPlane { plain: self.is_plain, ..MediaPlane::default() });
         }
         let response = SendResponse { plane: plane.into(), ..SendResponse::default() };
-        Ok(match self.propose(visitor, proposal).await? {
+        Ok(match self.submit(principal, proposal).await? {
             Accepted::ForDelivery(applied) => SendResponse {
                 sender_alias: applied.sender_alias,
                 indicators: Some(applied.indicators.into()),
@@ -51,24 +81,24 @@ impl Ingress {
         })
     }
 
-    pub(super) async fn report_by_api(
+    pub(super) async fn report(
         &self,
-        visitor: &Visitor,
+        principal: &Principal,
         request: SendReportRequest,
     ) -> Result<(), Denial> {
-        let settings = self.settings()?;
+        let settings = self.settings.require()?;
         let names = Names(&settings.domain);
         let part = required("report", request.report)?
-            .to_part(visitor.user(), Timestamp::now())
+            .to_part(principal.user(), Timestamp::now())
             .map_err(|fault| fault.within("report"))?;
         let mut proposal = Proposal::from_parts(Some(&part), None)?
             .under_alias(names.optional("notifier_alias", &request.notifier_alias)?);
         proposal.facts.targets = vec![names.required("to", &request.to)?];
         proposal.facts.group = names.optional("group", &request.group)?;
-        self.propose(visitor, proposal).await.map(drop)
+        self.submit(principal, proposal).await.map(drop)
     }
 
-    pub(super) async fn alert_by_api(&self, visitor: &Visitor, request: AlertRequest) -> Result<(), Denial> {
+    pub(super) async fn alert(&self, principal: &Principal, request: AlertRequest) -> Result<(), Denial> {
         if !request.cancel && !request.originated_by.is_empty() {
             return Err(Denial::invalid("originated_by", "is only for a cancellation"));
         }
@@ -80,34 +110,34 @@ impl Ingress {
         proposal.facts.indicators =
             Some(internal::Indicators { alert: Some(!request.cancel), ..Default::default() });
         proposal.facts.originated_by =
-            Names(&self.settings()?.domain).optional("originated_by", &request.originated_by)?;
-        self.propose(visitor, proposal.located(request.location, Timestamp::now())?).await.map(drop)
+            Names(&self.settings.require()?.domain).optional("originated_by", &request.originated_by)?;
+        self.submit(principal, proposal.located(request.location, Timestamp::now())?).await.map(drop)
     }
 
-    pub(super) async fn cancel_by_api(
+    pub(super) async fn cancel(
         &self,
-        visitor: &Visitor,
+        principal: &Principal,
         request: CancelPriorityRequest,
     ) -> Result<CancelPriorityResponse, Denial> {
         let mut proposal = self.notice(Addressing { target: request.target, ..Addressing::default() })?;
         let group = proposal.facts.group.clone();
         proposal.conversation_id = parse_uuid("conversation_id", &request.conversation_id)?;
         proposal.facts.indicators = Some(Indicators::of_change(request.indicators, true, !group.is_empty())?);
-        self.propose(visitor, proposal).await?;
+        self.submit(principal, proposal).await?;
         Ok(CancelPriorityResponse {
-            user: visitor.user().into(),
+            user: principal.user().into(),
             group,
             conversation_id: request.conversation_id,
         })
     }
 
-    pub(super) async fn locate_by_api(
+    pub(super) async fn locate(
         &self,
-        visitor: &Visitor,
+        principal: &Principal,
         request: ReportLocationRequest,
     ) -> Result<(), Denial> {
         let location = required("location", request.location)?;
-        self.propose(visitor, Proposal::bare(Action::Location).located(Some(location), Timestamp::now())?)
+        self.submit(principal, Proposal::bare(Action::Location).located(Some(location), Timestamp::now())?)
             .await
             .map(drop)
     }
@@ -115,7 +145,7 @@ impl Ingress {
     fn notice(&self, addressing: Addressing) -> Result<Proposal, Denial> {
         let proposal = Proposal::bare(Action::Notice).addressed(
             &addressing,
-            Names(&self.settings()?.domain),
+            Names(&self.settings.require()?.domain),
             Timestamp::now(),
         )?;
         if proposal.facts.addressing() == internal::Addressing::Alias
@@ -126,14 +156,11 @@ impl Ingress {
         Ok(proposal)
     }
 
-    async fn propose(&self, visitor: &Visitor, proposal: Proposal) -> Result<Accepted, Denial> {
-        if self.stop.is_cancelled() {
-            return Err(stopping());
-        }
-        let is_urgent = proposal.facts.claimed_urgency() != Urgency::Unspecified;
-        let pass = self.admission.admit(visitor.user(), is_urgent, proposal.facts.payload_bytes as usize)?;
-        let (caller, _) = self.caller(visitor).await?;
-        let turn = self.api.lines.enter((caller.attachment, is_urgent));
-        self.submit(caller, proposal, turn, &pass, &visitor.span).await
+    async fn submit(&self, principal: &Principal, proposal: Proposal) -> Result<Accepted, Denial> {
+        let (class, bytes) = (RequestClass::of(&proposal), proposal.facts.payload_bytes as usize);
+        let permit = self.pipeline.admit(Requester::User(principal.user()), class, bytes)?;
+        let (caller, _) = self.callers.require(principal).await?;
+        let ticket = self.order.enter((caller.attachment, class));
+        self.pipeline.submit(caller, None, proposal, ticket, &permit, &principal.span).await
     }
 }

@@ -1,46 +1,51 @@
 //! What the API says of a user's clients, and the calls that change their groups and aliases.
 
+use std::sync::Arc;
+
 use futures::{future::try_join_all, try_join};
 use mcdata_contracts::{OrUnavailable, keys};
-use mcdata_platform::Outage;
+use mcdata_platform::store::Store;
 use mcdata_proto::{
     Names, Timestamp,
     api::{self, ActivateAliasesRequest, ActivateAliasesResponse, ClientStatus, Denial},
-    internal::{
-        ActivateRequest, AffiliateRequest, Binding, ClientEntries, GetAffiliationsRequest, GetAliasesRequest,
-    },
+    internal::{ActivateRequest, AffiliateRequest, Binding, ClientEntries},
 };
 
-use super::access::Visitor;
-use crate::Ingress;
+use super::{callers::ApiCallers, tokens::Principal};
+use crate::{presence::PresenceClient, registration::Registrar, settings::Settings};
 
 fn entries_of(clients: &[ClientEntries], binding: &Binding) -> ClientEntries {
     clients.iter().find(|entries| entries.client == binding.client).cloned().unwrap_or_default()
 }
 
-impl Ingress {
-    async fn affiliations_of(&self, user: &str) -> Result<Vec<ClientEntries>, Outage> {
-        Ok(self
-            .fanout
-            .clone()
-            .get_affiliations(GetAffiliationsRequest { user: user.into() })
-            .await?
-            .into_inner()
-            .clients)
-    }
+/// Reads and changes the groups and aliases of a user's clients.
+pub(crate) struct ClientStatuses {
+    callers: Arc<ApiCallers>,
+    registrar: Arc<Registrar>,
+    presence: Arc<PresenceClient>,
+    store: Store,
+    settings: Arc<Settings>,
+}
 
-    async fn aliases_of(&self, user: &str) -> Result<Vec<ClientEntries>, Outage> {
-        Ok(self
-            .alias
-            .clone()
-            .get_aliases(GetAliasesRequest { user: user.into() })
-            .await?
-            .into_inner()
-            .clients)
+impl ClientStatuses {
+    pub(crate) fn new(
+        callers: &Arc<ApiCallers>,
+        registrar: &Arc<Registrar>,
+        presence: &Arc<PresenceClient>,
+        store: &Store,
+        settings: &Arc<Settings>,
+    ) -> Self {
+        Self {
+            callers: callers.clone(),
+            registrar: registrar.clone(),
+            presence: presence.clone(),
+            store: store.clone(),
+            settings: settings.clone(),
+        }
     }
 
     pub(super) async fn clients_of(&self, user: &str) -> Result<Vec<ClientStatus>, Denial> {
-        let bindings = self.store.read(&keys::ingress::bindings(user)).await.or_unavailable()?;
+        let bindings = self.registrar.bindings(user).await.or_unavailable()?;
         self.statuses_of(user, bindings.live(Timestamp::now()).cloned().collect()).await
     }
 
@@ -50,7 +55,8 @@ impl Ingress {
         bindings: Vec<Binding>,
     ) -> Result<Vec<ClientStatus>, Denial> {
         let (groups, aliases) =
-            try_join!(self.affiliations_of(user), self.aliases_of(user)).or_unavailable()?;
+            try_join!(self.presence.affiliations_of(user), self.presence.aliases_of(user))
+                .or_unavailable()?;
         let mailboxes: Vec<_> =
             bindings.iter().map(|binding| keys::fanout::mailbox(user, &binding.client)).collect();
         let waiting = try_join_all(mailboxes.iter().map(|mailbox| self.store.queue_length(mailbox)))
@@ -68,40 +74,41 @@ impl Ingress {
         Ok(bindings.iter().zip(waiting).map(status).collect())
     }
 
-    pub(super) async fn affiliate_by_api(
+    pub(super) async fn affiliate(
         &self,
-        visitor: &Visitor,
+        principal: &Principal,
         groups: &[String],
     ) -> Result<Vec<String>, Denial> {
-        let groups = Names(&self.settings()?.domain).list("groups", groups)?;
-        let (caller, binding) = self.caller(visitor).await?;
+        let groups = Names(&self.settings.require()?.domain).list("groups", groups)?;
+        let (caller, binding) = self.callers.require(principal).await?;
         let request = AffiliateRequest {
             mode: Default::default(),
             caller: Some(caller),
             groups,
             publication: String::new(),
-            traceparent: visitor.trace().into(),
+            traceparent: principal.trace().into(),
         };
-        self.fanout.clone().affiliate(request).await.or_unavailable()?;
-        Ok(entries_of(&self.affiliations_of(visitor.user()).await.or_unavailable()?, &binding).entries)
+        self.presence.affiliate(request).await.or_unavailable()?;
+        Ok(entries_of(&self.presence.affiliations_of(principal.user()).await.or_unavailable()?, &binding)
+            .entries)
     }
 
-    pub(super) async fn activate_by_api(
+    pub(super) async fn activate(
         &self,
-        visitor: &Visitor,
+        principal: &Principal,
         request: ActivateAliasesRequest,
     ) -> Result<ActivateAliasesResponse, Denial> {
-        let aliases = Names(&self.settings()?.domain).list("aliases", &request.aliases)?;
-        let (caller, binding) = self.caller(visitor).await?;
+        let aliases = Names(&self.settings.require()?.domain).list("aliases", &request.aliases)?;
+        let (caller, binding) = self.callers.require(principal).await?;
         let request = ActivateRequest {
             caller: Some(caller),
             aliases,
             take_over: request.take_over,
             publication: String::new(),
-            traceparent: visitor.trace().into(),
+            traceparent: principal.trace().into(),
         };
-        self.alias.clone().activate(request).await.or_unavailable()?;
-        let held = entries_of(&self.aliases_of(visitor.user()).await.or_unavailable()?, &binding);
+        self.presence.activate(request).await.or_unavailable()?;
+        let held = entries_of(&self.presence.aliases_of(principal.user()).await.or_unavailable()?, &binding);
         Ok(ActivateAliasesResponse { aliases: held.entries, take_over_possible: held.take_over_possible })
     }
 }

@@ -1,149 +1,174 @@
-//! The letters on their way to one client, and which may go next.
+//! The letters on their way to one client, and which may go next. There is no IO and no clock here.
 //!
-//! A sender's next letter goes only when its last has been answered, which keeps the order on any transport.
-//! Letters of different senders overlap, in order of rank and then of arrival.
+//! A lane is one sender's letters of one rank. The next letter of a lane goes only when the last has been answered,
+//! which keeps the order on any transport. Letters of different lanes overlap, in order of rank and then of arrival.
 
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, VecDeque},
+    iter::once,
+    time::Duration,
 };
 
-use mcdata_proto::{
-    Rank, Timestamp,
-    internal::{Handover, Letter},
-};
+use mcdata_proto::{Rank, internal::Handover};
 use tokio::{sync::oneshot, time::Instant};
 
-/// Unanswered letters, for ordinary and again for urgent ones.
+use super::{answers::FinalAnswers, outgoing::Offer};
+
+/// The most unanswered letters, for ordinary and again for urgent ones.
 const WINDOW: usize = 16;
-/// Beyond this, ordinary letters are sent back to wait in the mailbox.
+/// Beyond this, ordinary letters are sent back to wait in the mailbox. Urgent ones may fill twice as much.
 const MAX_WAITING: usize = 8192;
-/// An answer that no one was waiting for is kept until its letter expires, for the mailbox to ask again.
-const MAX_LATE_ANSWERS: usize = MAX_WAITING;
+/// While a letter waits for the answer to another, ordinary letters of a lower rank wait too, but only this long
+/// after that other was sent.
+const MAX_HOLD: Duration = Duration::from_secs(1);
+/// The most offers that may wait for a letter that is under way, beside the first.
+const MAX_JOINED: usize = 16;
 
-pub(super) type Waiter = oneshot::Sender<Handover>;
+/// Takes the answer to one offer.
+pub(crate) type Waiter = oneshot::Sender<Handover>;
+/// The rank, highest first, and then the number of arrival.
+type Position = (Reverse<Rank>, u64);
 
-struct Entry<T> {
-    item: T,
+/// An offer that has not started.
+struct Queued {
+    offer: Offer,
+    arrival: u64,
     waiter: Waiter,
     start_by: Instant,
 }
 
-struct Answer {
-    delivery_id: String,
-    /// A message that is sent again after a refusal has the same ID, and must be offered afresh.
-    accepted_at: u64,
-    handover: Handover,
-    kept_until: Timestamp,
-}
-
-impl Answer {
-    fn new(letter: &Letter, handover: Handover) -> Self {
-        Self {
-            delivery_id: letter.delivery_id().into(),
-            accepted_at: letter.accepted_at,
-            handover,
-            kept_until: Timestamp(letter.expires_at),
-        }
-    }
-
-    fn is_to(&self, letter: &Letter) -> bool {
-        self.accepted_at == letter.accepted_at && self.delivery_id == letter.delivery_id()
+impl Queued {
+    fn is_wanted(&self, now: Instant) -> bool {
+        !self.waiter.is_closed() && now < self.start_by
     }
 }
 
-pub(super) struct Outbox<T> {
-    waiting: BTreeMap<(Reverse<Rank>, u64), Entry<T>>,
+/// The later letters of a lane, in order. They are set aside while an earlier one is in front of them, so that no
+/// search has to pass over them again.
+type Followers = VecDeque<Queued>;
+
+/// A letter that has been sent.
+struct Unanswered {
+    offer: Offer,
+    sent_at: Instant,
+    waiter: Waiter,
+    /// The waiters of the offers that came while it was under way.
+    joined: Vec<Waiter>,
+    followers: Followers,
+}
+
+/// The letters that wait for one client, and those that it has yet to answer.
+#[derive(Default)]
+pub(crate) struct Outbox {
+    waiting: BTreeMap<Position, (Queued, Followers)>,
+    /// How many letters have not started, followers included.
+    queued: usize,
     arrivals: u64,
-    unanswered: Vec<Entry<T>>,
-    late_answers: VecDeque<Answer>,
-    /// Nothing starts while this is set.
-    pub(super) paused: bool,
+    unanswered: Vec<Unanswered>,
+    is_paused: bool,
 }
 
-impl<T> Default for Outbox<T> {
-    fn default() -> Self {
-        Self {
-            waiting: BTreeMap::new(),
-            arrivals: 0,
-            unanswered: Vec::new(),
-            late_answers: VecDeque::new(),
-            paused: false,
-        }
-    }
+/// What an outbox wants done next.
+pub(crate) enum Next {
+    /// Send this letter. It counts as unanswered from now on.
+    Send(Offer),
+    /// Ask again at this time, if nothing happens before.
+    HeldUntil(Instant),
+    /// Nothing can start until something changes.
+    Blocked,
 }
 
-impl<T: AsRef<Letter> + Clone> Outbox<T> {
-    /// A letter that is under way, or was answered late, is not sent a second time. One that has not started
-    /// by `start_by`, or whose waiter gives up first, is not sent at all.
-    pub(super) fn offer(&mut self, item: T, waiter: Waiter, start_by: Instant) {
-        let (id, rank) = (item.as_ref().delivery_id(), item.as_ref().rank());
-        if let Some(answer) = self.late_answers.iter().find(|answer| answer.is_to(item.as_ref())) {
-            let _ = waiter.send(answer.handover);
-        } else if let Some(entry) =
-            self.unanswered.iter_mut().find(|entry| entry.item.as_ref().delivery_id() == id)
-        {
-            entry.waiter = waiter;
-        } else if self.waiting.len() >= MAX_WAITING * if rank.is_urgent() { 2 } else { 1 } {
+fn is_same_lane(one: &Offer, other: &Offer) -> bool {
+    one.letter().rank() == other.letter().rank() && one.letter().sender == other.letter().sender
+}
+
+fn is_urgent(offer: &Offer) -> bool {
+    offer.letter().rank().is_urgent()
+}
+
+impl Outbox {
+    /// Queues a letter. One that is under way, or has a final answer, is not sent a second time. One that has not
+    /// started by `start_by`, or whose waiter gives up first, is not sent at all.
+    pub(super) fn offer(&mut self, offer: Offer, waiter: Waiter, start_by: Instant, answers: &FinalAnswers) {
+        if let Some(answer) = answers.get(&offer) {
+            let _ = waiter.send(answer);
+        } else if let Some(sent) = self.unanswered.iter_mut().find(|sent| sent.offer.key() == offer.key()) {
+            sent.joined.retain(|waiter| !waiter.is_closed());
+            if sent.joined.len() < MAX_JOINED {
+                sent.joined.push(waiter)
+            } else {
+                _ = waiter.send(Handover::Unspecified)
+            }
+        } else if self.queued >= MAX_WAITING * if is_urgent(&offer) { 2 } else { 1 } {
             let _ = waiter.send(Handover::Unreachable);
         } else {
-            self.arrivals += 1;
-            self.waiting.insert((Reverse(rank), self.arrivals), Entry { item, waiter, start_by });
+            (self.arrivals, self.queued) = (self.arrivals + 1, self.queued + 1);
+            self.insert(Queued { offer, arrival: self.arrivals, waiter, start_by }, Followers::new());
         }
     }
 
-    /// The next letter to send, which counts as unanswered from now on.
-    pub(super) fn start_next(&mut self, now: Instant) -> Option<T> {
-        let is_wanted = |entry: &Entry<T>| !entry.waiter.is_closed() && now < entry.start_by;
-        while !self.paused {
-            let may_leave =
-                |(_, entry): &(_, &Entry<T>)| !is_wanted(entry) || self.may_start(entry.item.as_ref());
-            // An urgent letter that has to wait holds up ordinary ones, but no other urgent one.
-            let urgent = self.waiting.iter().take_while(|((rank, _), _)| rank.0.is_urgent());
-            let place = *urgent.chain(self.waiting.first_key_value()).find(may_leave)?.0;
-            let entry = self.waiting.remove(&place)?;
-            if is_wanted(&entry) {
-                let item = entry.item.clone();
-                self.unanswered.push(entry);
-                return Some(item);
+    /// Chooses the next letter to send.
+    pub(super) fn start_next(&mut self, now: Instant, answers: &FinalAnswers) -> Next {
+        self.drop_unwanted_followers(now);
+        while let Some(position) = self.next_candidate(now).filter(|_| !self.is_paused) {
+            let Some((queued, mut followers)) = self.waiting.remove(&position) else { break };
+            // The same letter may have been queued twice, and answered since.
+            let answer = answers.get(&queued.offer);
+            if answer.is_some() || !queued.is_wanted(now) {
+                self.answer(queued, answer.unwrap_or(Handover::Unspecified));
+                self.promote(followers);
+            } else if let Some(sent) =
+                self.unanswered.iter_mut().find(|sent| is_same_lane(&sent.offer, &queued.offer))
+            {
+                sent.followers.push_back(queued);
+                sent.followers.append(&mut followers);
+            } else if let Some(until) = self.held_until(position.0.0, now) {
+                self.insert(queued, followers);
+                return Next::HeldUntil(until);
+            } else {
+                self.queued -= 1;
+                let Queued { offer, waiter, .. } = queued;
+                self.unanswered.push(Unanswered {
+                    offer: offer.clone(),
+                    sent_at: now,
+                    waiter,
+                    joined: Vec::new(),
+                    followers,
+                });
+                return Next::Send(offer);
             }
-            let _ = entry.waiter.send(Handover::Unspecified);
         }
-        None
+        Next::Blocked
     }
 
-    fn may_start(&self, letter: &Letter) -> bool {
-        let unanswered = || self.unanswered.iter().map(|entry| entry.item.as_ref());
-        unanswered().filter(|other| other.rank().is_urgent() == letter.rank().is_urgent()).count() < WINDOW
-            && !unanswered().any(|other| other.sender == letter.sender && other.rank() == letter.rank())
-    }
-
-    pub(super) fn finish(&mut self, letter: &Letter, handover: Handover) {
-        let is_this = |entry: &mut Entry<T>| entry.item.as_ref().delivery_id() == letter.delivery_id();
-        let Some(entry) = self.unanswered.extract_if(.., is_this).next() else { return };
-        let unheard = entry.waiter.send(handover).is_err();
-        match handover {
-            Handover::Delivered | Handover::Refused if unheard => {
-                self.late_answers.push_front(Answer::new(letter, handover));
-                self.late_answers.truncate(MAX_LATE_ANSWERS);
-            }
-            // The sender's later letters must not overtake this one.
-            Handover::Unreachable => {
-                self.send_back(|other| other.sender == letter.sender && other.rank() == letter.rank())
-            }
-            _ => {}
+    /// Passes the answer to a letter on to all who offered it.
+    pub(super) fn finish(&mut self, offer: &Offer, answer: Handover, answers: &mut FinalAnswers) {
+        let Some(index) = self.unanswered.iter().position(|sent| sent.offer.key() == offer.key()) else {
+            return;
+        };
+        let Unanswered { waiter, joined, followers, .. } = self.unanswered.swap_remove(index);
+        let heard = once(waiter).chain(joined).filter_map(|waiter| waiter.send(answer).ok()).count();
+        answers.record(offer, answer, heard > 0);
+        self.promote(followers);
+        if answer == Handover::Unreachable {
+            // The later letters of its lane must not overtake it.
+            self.send_back(|other| is_same_lane(offer, other));
         }
     }
 
-    /// Has the chosen letters that have not started wait in the mailbox.
-    pub(super) fn send_back(&mut self, chosen: impl Fn(&Letter) -> bool) {
-        for (_, entry) in self.waiting.extract_if(.., |_, entry| chosen(entry.item.as_ref())) {
-            let _ = entry.waiter.send(Handover::Unreachable);
+    /// Has all the letters that have not started wait in the mailbox.
+    pub(super) fn send_all_back(&mut self) {
+        for index in 0..self.unanswered.len() {
+            let followers = std::mem::take(&mut self.unanswered[index].followers);
+            self.promote(followers);
         }
+        self.send_back(|_| true);
     }
 
-    pub(super) fn expire(&mut self, now: Timestamp) {
-        self.late_answers.retain(|answer| answer.kept_until > now);
+    /// Nothing starts while the outbox is paused.
+    pub(super) fn set_paused(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
     }
 
     pub(super) fn awaits_answer(&self) -> bool {
@@ -151,101 +176,72 @@ impl<T: AsRef<Letter> + Clone> Outbox<T> {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        !self.paused && self.waiting.is_empty() && self.unanswered.is_empty() && self.late_answers.is_empty()
+        !self.is_paused && self.queued == 0 && self.unanswered.is_empty()
+    }
+
+    /// Returns the first urgent letter, or else the first ordinary one, if its window has space or it is unwanted.
+    fn next_candidate(&self, now: Instant) -> Option<Position> {
+        let urgent = self.unanswered.iter().filter(|sent| is_urgent(&sent.offer)).count();
+        let may_leave = |(_, (queued, _)): &(_, &(Queued, _))| {
+            let unanswered = if is_urgent(&queued.offer) { urgent } else { self.unanswered.len() - urgent };
+            unanswered < WINDOW || !queued.is_wanted(now)
+        };
+        let first_ordinary =
+            || self.waiting.range((Reverse(Rank(u8::MAX.into())), 0)..).next().filter(may_leave);
+        self.waiting
+            .first_key_value()
+            .filter(may_leave)
+            .or_else(first_ordinary)
+            .map(|(position, _)| *position)
+    }
+
+    /// Returns when a letter of this rank may start, if it has to leave the way clear for a higher one that waits.
+    fn held_until(&self, rank: Rank, now: Instant) -> Option<Instant> {
+        let urgent_waits = self.waiting.first_key_value().is_some_and(|((rank, _), _)| rank.0.is_urgent());
+        let is_awaited =
+            |sent: &Unanswered| !sent.followers.is_empty() || (urgent_waits && is_urgent(&sent.offer));
+        self.unanswered
+            .iter()
+            .filter(|sent| !rank.is_urgent() && sent.offer.letter().rank() > rank && is_awaited(sent))
+            .map(|sent| sent.sent_at + MAX_HOLD)
+            .filter(|until| *until > now)
+            .min()
+    }
+
+    fn drop_unwanted_followers(&mut self, now: Instant) {
+        for index in 0..self.unanswered.len() {
+            while let Some(queued) =
+                self.unanswered[index].followers.pop_front_if(|queued| !queued.is_wanted(now))
+            {
+                self.answer(queued, Handover::Unspecified);
+            }
+        }
+    }
+
+    fn send_back(&mut self, chosen: impl Fn(&Offer) -> bool) {
+        for (_, (first, followers)) in self.waiting.extract_if(.., |_, (queued, _)| chosen(&queued.offer)) {
+            self.queued -= 1 + followers.len();
+            once(first).chain(followers).for_each(|queued| _ = queued.waiter.send(Handover::Unreachable));
+        }
+    }
+
+    /// Answers a letter that will not start.
+    fn answer(&mut self, queued: Queued, answer: Handover) {
+        self.queued -= 1;
+        let _ = queued.waiter.send(answer);
+    }
+
+    /// Puts the first of the followers back in its position, with the rest behind it.
+    fn promote(&mut self, mut followers: Followers) {
+        if let Some(first) = followers.pop_front() {
+            self.insert(first, followers);
+        }
+    }
+
+    fn insert(&mut self, queued: Queued, followers: Followers) {
+        self.waiting.insert((Reverse(queued.offer.letter().rank()), queued.arrival), (queued, followers));
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-
-    use mcdata_proto::internal::{Priority, Urgency};
-
-    use super::*;
-
-    /// The first character of `id` is the sender, and an upper-case one sends an emergency.
-    fn letter(id: &str) -> Arc<Letter> {
-        let urgency =
-            if id.starts_with(char::is_uppercase) { Urgency::Emergency } else { Urgency::Unspecified };
-        let priority = Some(Priority { urgency: urgency.into(), ..Priority::default() });
-        Arc::new(Letter {
-            id: id.into(),
-            sender: id[..1].to_lowercase(),
-            priority,
-            expires_at: 1000,
-            ..Letter::default()
-        })
-    }
-
-    fn offer(outbox: &mut Outbox<Arc<Letter>>, id: &str) -> oneshot::Receiver<Handover> {
-        let (waiter, answer) = oneshot::channel();
-        outbox.offer(letter(id), waiter, Instant::now() + std::time::Duration::from_secs(3600));
-        answer
-    }
-
-    fn started(outbox: &mut Outbox<Arc<Letter>>) -> Vec<String> {
-        std::iter::from_fn(|| outbox.start_next(Instant::now())).map(|letter| letter.id.clone()).collect()
-    }
-
-    #[test]
-    fn one_senders_letters_go_one_at_a_time_and_an_emergency_waits_for_none_of_them() {
-        let mut outbox = Outbox::default();
-        let _answers = ["a1", "b1", "a2", "c1"].map(|id| offer(&mut outbox, id));
-        assert_eq!(started(&mut outbox), ["a1", "b1"]);
-        let _urgent = ["A1", "A2", "B1"].map(|id| offer(&mut outbox, id));
-        assert_eq!(started(&mut outbox), ["A1", "B1"]);
-        outbox.finish(&letter("a1"), Handover::Delivered);
-        assert!(started(&mut outbox).is_empty());
-        outbox.finish(&letter("A1"), Handover::Delivered);
-        assert_eq!(started(&mut outbox), ["A2", "a2", "c1"]);
-    }
-
-    #[test]
-    fn a_full_window_stops_ordinary_letters_alone() {
-        let mut outbox = Outbox::default();
-        let _answers: Vec<_> = ('a'..='z').map(|sender| offer(&mut outbox, &sender.to_string())).collect();
-        assert_eq!(started(&mut outbox).len(), WINDOW);
-        let _urgent = offer(&mut outbox, "Z");
-        assert_eq!(started(&mut outbox), ["Z"]);
-    }
-
-    #[test]
-    fn a_letter_that_could_not_be_delivered_holds_back_its_own_sender_alone() {
-        let mut outbox = Outbox::default();
-        let mut answers = ["a1", "a2", "b1"].map(|id| offer(&mut outbox, id));
-        started(&mut outbox);
-        outbox.finish(&letter("a1"), Handover::Unreachable);
-        assert_eq!(answers[1].try_recv(), Ok(Handover::Unreachable));
-        assert_eq!(started(&mut outbox), ["b1"]);
-    }
-
-    #[test]
-    fn a_late_refusal_does_not_answer_for_the_message_sent_again() {
-        let mut outbox = Outbox::default();
-        let impatient = offer(&mut outbox, "a1");
-        started(&mut outbox);
-        drop(impatient);
-        outbox.finish(&letter("a1"), Handover::Refused);
-        assert_eq!(offer(&mut outbox, "a1").try_recv(), Ok(Handover::Refused));
-        let (waiter, _answer) = oneshot::channel();
-        let sent_again = Arc::new(Letter { accepted_at: 5, ..Letter::clone(&letter("a1")) });
-        outbox.offer(sent_again, waiter, Instant::now() + std::time::Duration::from_secs(3600));
-        assert_eq!(started(&mut outbox), ["a1"]);
-    }
-
-    #[test]
-    fn asking_again_repeats_nothing() {
-        let mut outbox = Outbox::default();
-        let impatient = ["a1", "a2"].map(|id| offer(&mut outbox, id));
-        assert_eq!(started(&mut outbox), ["a1"]);
-        drop(impatient);
-        drop(offer(&mut outbox, "a1"));
-        outbox.finish(&letter("a1"), Handover::Delivered);
-        assert_eq!(offer(&mut outbox, "a1").try_recv(), Ok(Handover::Delivered));
-        assert!(started(&mut outbox).is_empty());
-        outbox.expire(Timestamp(999));
-        assert!(!outbox.is_idle());
-        outbox.expire(Timestamp(1000));
-        assert!(outbox.is_idle());
-    }
-}
+mod tests;

@@ -1,6 +1,6 @@
 //! Logging on by REGISTER, and by PUBLISH of poc-settings (TS 24.282 7.3).
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use mcdata_contracts::OrUnavailable;
 use mcdata_proto::{
@@ -15,14 +15,24 @@ use mcdata_wire::{
     multipart::Body,
     xml::{Info, PocSettings},
 };
+use quick_cache::sync::Cache;
 
-use super::{Exchange, Occasion, Origin, core, malformed, publish::check_is_own, read_body, xml_fault};
+use super::{
+    body::{check_is_own, lifetime, read_body, seconds_until},
+    callers::Callers,
+    core,
+    notify::{Notifier, NotifyTrigger},
+    origin::Origin,
+    refusal::{malformed, xml_fault},
+    transaction::Transaction,
+};
 use crate::{
-    Ingress,
-    bindings::{LoggedOn, extend},
+    delivery::Delivery,
+    registration::{Authoriser, LoggedOn, Registrar, extend},
 };
 
 const DEFAULT_REGISTER_EXPIRES: u32 = 3600;
+const MAX_REMEMBERED_REGISTRATIONS: usize = 50_000;
 
 /// A token, and the client that it is offered for.
 struct Credentials<'a> {
@@ -40,29 +50,57 @@ impl<'a> Credentials<'a> {
     }
 }
 
-impl Ingress {
-    pub(super) async fn on_register(self: &Arc<Self>, exchange: &mut Exchange) -> Result<Reply, Denial> {
-        let is_third_party = exchange.origin.as_ref().is_some_and(Origin::is_behind_core);
-        let enclosed = if is_third_party { core::enclosed_register(&exchange.request)? } else { None };
-        let clients_own = enclosed.as_ref().unwrap_or(&exchange.request);
+/// Turns REGISTER and PUBLISH into calls on the registrar.
+pub(crate) struct LogOnHandler {
+    registrar: Arc<Registrar>,
+    authoriser: Arc<Authoriser>,
+    callers: Arc<Callers>,
+    delivery: Arc<Delivery>,
+    notifier: Arc<Notifier>,
+    /// What a client declared in a REGISTER without a token, for when it logs on by PUBLISH.
+    declared: Cache<Origin, Capabilities>,
+}
+
+impl LogOnHandler {
+    pub(crate) fn new(
+        registrar: &Arc<Registrar>,
+        authoriser: &Arc<Authoriser>,
+        callers: &Arc<Callers>,
+        delivery: &Arc<Delivery>,
+        notifier: &Arc<Notifier>,
+    ) -> Self {
+        Self {
+            registrar: registrar.clone(),
+            authoriser: authoriser.clone(),
+            callers: callers.clone(),
+            delivery: delivery.clone(),
+            notifier: notifier.clone(),
+            declared: Cache::new(MAX_REMEMBERED_REGISTRATIONS),
+        }
+    }
+
+    pub(super) async fn on_register(&self, transaction: &mut Transaction) -> Result<Reply, Denial> {
+        let is_third_party = transaction.origin.as_ref().is_some_and(Origin::is_behind_core);
+        let enclosed = if is_third_party { core::enclosed_register(&transaction.request)? } else { None };
+        let clients_own = enclosed.as_ref().unwrap_or(&transaction.request);
         let (body, info) = read_body(clients_own)?;
         refuse_signalling_key(&body)?;
-        let contact = exchange.request.addresses("Contact").into_iter().next();
-        let asked = contact.as_ref().and_then(|contact| contact.expires).or(exchange.request.expires());
+        let contact = transaction.request.addresses("Contact").into_iter().next();
+        let asked = contact.as_ref().and_then(|contact| contact.expires).or(transaction.request.expires());
         let asked = asked.unwrap_or(DEFAULT_REGISTER_EXPIRES);
         let capabilities = declared_capabilities(clients_own);
         // The core's own Contact says nothing of the client's feature tags.
         let shows_tags = !is_third_party || enclosed.is_some() || capabilities.is_some();
         let mut reply = Reply::new(Status::OK);
         let granted = match Credentials::of(&info)? {
-            credentials if asked == 0 => self.leave(exchange, credentials).await.map(|()| 0)?,
+            credentials if asked == 0 => self.unbind(transaction, credentials).await.map(|()| 0)?,
             Some(credentials) => {
-                let logged_on = self.enter(exchange, credentials, capabilities, "", asked).await?;
+                let logged_on = self.bind(transaction, credentials, capabilities, "", asked).await?;
                 reply = with_device_count(reply, &logged_on);
                 seconds_left(&logged_on.binding)
             }
             None if contact.is_some() => {
-                self.register_without_token(exchange, capabilities, shows_tags, asked).await?
+                self.register_without_token(transaction, capabilities, shows_tags, asked).await?
             }
             None => asked,
         };
@@ -74,40 +112,40 @@ impl Ingress {
 
     /// Refreshes a binding if there is one, and otherwise gives no rights. Returns the seconds granted.
     async fn register_without_token(
-        self: &Arc<Self>,
-        exchange: &mut Exchange,
+        &self,
+        transaction: &mut Transaction,
         capabilities: Option<Capabilities>,
         shows_tags: bool,
         asked: u32,
     ) -> Result<u32, Denial> {
-        let Some(origin) = exchange.origin.clone() else { return Ok(asked) };
-        match (self.find_caller(&origin).await?, capabilities) {
-            (None, Some(capabilities)) => self.sip.registrations.insert(origin, capabilities),
+        let Some(origin) = transaction.origin.clone() else { return Ok(asked) };
+        match (self.callers.find(&origin).await?, capabilities) {
+            (None, Some(capabilities)) => self.declared.insert(origin, capabilities),
             (None, None) => {}
             // The client has taken its MCData feature tags away (7.2.1 note 1).
             (Some((_, binding)), None) if shows_tags && binding.capabilities.is_some() => {
-                self.leave(exchange, None).await?
+                self.unbind(transaction, None).await?
             }
             (Some((caller, _)), _) => {
-                let heard = origin.contact(&exchange.request, &exchange.flow);
+                let heard = origin.contact(&transaction.request, &transaction.flow);
                 let refresh = |binding: &mut Binding| {
                     binding.capabilities = capabilities.or(binding.capabilities);
                     if let Some(contact) = binding.sip_mut().filter(|contact| contact.is_behind_core()) {
                         let SipContact { transport, remote_address, connection, core, .. } = heard.clone();
                         *contact =
                             SipContact { transport, remote_address, connection, core, ..contact.clone() };
-                        binding.ingress.clone_from(&self.address);
+                        self.registrar.make_local(binding);
                     }
                     extend(binding, lifetime(asked), Timestamp::now());
                 };
-                return Ok(seconds_left(&self.edit_binding(&caller, refresh).await?));
+                return Ok(seconds_left(&self.registrar.edit_binding(&caller, refresh).await?));
             }
         }
         Ok(asked)
     }
 
-    pub(super) async fn on_settings(self: &Arc<Self>, exchange: &mut Exchange) -> Result<Reply, Denial> {
-        let (body, mut info) = read_body(&exchange.request)?;
+    pub(super) async fn on_settings(&self, transaction: &mut Transaction) -> Result<Reply, Denial> {
+        let (body, mut info) = read_body(&transaction.request)?;
         refuse_signalling_key(&body)?;
         let settings = body
             .first(media_type::POC_SETTINGS)
@@ -115,16 +153,17 @@ impl Ingress {
             .transpose()
             .map_err(xml_fault)?;
         info.client_id = info.client_id.or(settings.map(|settings| settings.client));
-        let (credentials, asked) = (Credentials::of(&info)?, exchange.request.expires().unwrap_or(FOREVER));
-        let known = match &exchange.origin {
-            Some(origin) => self.find_caller(origin).await?,
+        let (credentials, asked) =
+            (Credentials::of(&info)?, transaction.request.expires().unwrap_or(FOREVER));
+        let known = match &transaction.origin {
+            Some(origin) => self.callers.find(origin).await?,
             None => None,
         };
         let current_tag = known
             .as_ref()
             .and_then(|(_, binding)| binding.sip())
             .map(|contact| contact.settings_tag.as_str());
-        let is_refresh = match exchange.request.header("SIP-If-Match") {
+        let is_refresh = match transaction.request.header("SIP-If-Match") {
             Some(tag) if tag.is_empty() || current_tag != Some(&tag) => {
                 return Ok(Reply::new(Status::CONDITION_FAILED));
             }
@@ -136,12 +175,11 @@ impl Ingress {
         match (credentials, known) {
             (None, None) => Err(Refusal::NotLoggedOn.into()),
             (credentials, _) if asked == 0 => {
-                self.leave(exchange, credentials).await.map(|()| reply.header("Expires", 0))
+                self.unbind(transaction, credentials).await.map(|()| reply.header("Expires", 0))
             }
             (Some(credentials), _) => {
-                let capabilities =
-                    exchange.origin.as_ref().and_then(|origin| self.sip.registrations.get(origin));
-                let logged_on = self.enter(exchange, credentials, capabilities, &tag, asked).await?;
+                let capabilities = transaction.origin.as_ref().and_then(|origin| self.declared.get(origin));
+                let logged_on = self.bind(transaction, credentials, capabilities, &tag, asked).await?;
                 Ok(with_device_count(reply.header("Expires", seconds_left(&logged_on.binding)), &logged_on))
             }
             (None, Some((caller, _))) => {
@@ -152,30 +190,37 @@ impl Ingress {
                         extend(binding, lifetime(asked), Timestamp::now());
                     }
                 };
-                Ok(reply
-                    .header("Expires", seconds_left(&self.edit_binding(&caller, publish).await?).min(asked)))
+                Ok(reply.header(
+                    "Expires",
+                    seconds_left(&self.registrar.edit_binding(&caller, publish).await?).min(asked),
+                ))
             }
         }
     }
 
-    async fn enter(
-        self: &Arc<Self>,
-        exchange: &mut Exchange,
+    async fn bind(
+        &self,
+        transaction: &mut Transaction,
         credentials: Credentials<'_>,
         capabilities: Option<Capabilities>,
         settings_tag: &str,
         asked: u32,
     ) -> Result<LoggedOn, Denial> {
-        let origin = exchange
+        let origin = transaction
             .origin
             .clone()
             .ok_or_else(|| malformed("the public identity is not a sip: or tel: URI"))?;
-        let authorisation = self.authorise(credentials.token, exchange.trace()).await?;
+        let authorisation = self.authoriser.authorise(credentials.token, transaction.trace()).await?;
         // One flow and public identity is one client, so any other that was here has gone.
-        if let Some((earlier, _)) = self.find_caller(&origin).await?
+        if let Some((earlier, _)) = self.callers.find(&origin).await?
             && (earlier.user != authorisation.user || earlier.client != credentials.client.as_str())
         {
-            self.log_off(&earlier.user, |binding| binding.attachment == earlier.attachment, exchange.trace())
+            self.registrar
+                .log_off(
+                    &earlier.user,
+                    |binding| binding.attachment == earlier.attachment,
+                    transaction.trace(),
+                )
                 .await?;
         }
         let offer = Binding {
@@ -185,50 +230,52 @@ impl Ingress {
             capabilities,
             door: Some(Door::Sip(SipContact {
                 settings_tag: settings_tag.into(),
-                ..origin.contact(&exchange.request, &exchange.flow)
+                ..origin.contact(&transaction.request, &transaction.flow)
             })),
             ..Binding::default()
         };
-        exchange.until_answered.push(Box::new((
-            self.pause_deliveries(offer.attachment),
-            self.pause_notifications(&authorisation.user),
+        transaction.until_answered.push(Box::new((
+            self.delivery.pause(offer.attachment),
+            self.notifier.pause(&authorisation.user),
         )));
-        let logged_on = self.log_on(&authorisation, offer, lifetime(asked)).await?;
-        exchange.flow.vouch();
-        exchange.flow.carries_user(authorisation.may_be_urgent);
-        self.remember(&origin, &logged_on.caller, &logged_on.binding).await.or_unavailable()?;
-        self.tell_services_briefly(&authorisation.user, exchange.trace()).await;
+        let logged_on = self.registrar.log_on(&authorisation, offer, lifetime(asked)).await?;
+        transaction.flow.vouch();
+        transaction.flow.carries_user(authorisation.may_be_urgent);
+        self.callers.remember(&origin, &logged_on.caller, &logged_on.binding).await.or_unavailable()?;
+        self.registrar.announce_change(&authorisation.user, transaction.trace()).await;
         if logged_on.has_moved {
-            self.notify(&authorisation.user, Occasion::Moved { log_on: logged_on.binding.log_on });
+            self.notifier
+                .notify(&authorisation.user, NotifyTrigger::Moved { log_on: logged_on.binding.log_on });
         }
         Ok(logged_on)
     }
 
     /// Logs off the client at this origin, or else the one that the credentials name.
-    async fn leave(
-        self: &Arc<Self>,
-        exchange: &mut Exchange,
+    async fn unbind(
+        &self,
+        transaction: &mut Transaction,
         credentials: Option<Credentials<'_>>,
     ) -> Result<(), Denial> {
-        let Some(origin) = &exchange.origin else { return Ok(()) };
-        let (user, client) = match (self.find_caller(origin).await?, credentials) {
+        let Some(origin) = &transaction.origin else { return Ok(()) };
+        let (user, client) = match (self.callers.find(origin).await?, credentials) {
             (Some((caller, _)), _) => (caller.user, caller.client),
             (None, Some(Credentials { token, client })) => {
-                (self.authorise(token, exchange.trace()).await?.user, client.to_string())
+                (self.authoriser.authorise(token, transaction.trace()).await?.user, client.to_string())
             }
             (None, None) => return Ok(()),
         };
-        self.sip.callers.remove(origin);
-        exchange.until_answered.push(Box::new(self.pause_notifications(&user)));
-        if let Some(ended) = self.log_off(&user, |binding| binding.client == client, exchange.trace()).await?
+        self.callers.forget(origin);
+        transaction.until_answered.push(Box::new(self.notifier.pause(&user)));
+        if let Some(ended) =
+            self.registrar.log_off(&user, |binding| binding.client == client, transaction.trace()).await?
         {
-            self.notify(&user, Occasion::LoggedOff(ended.into()));
+            self.notifier.notify(&user, NotifyTrigger::LoggedOff(ended.into()));
         }
         Ok(())
     }
 }
 
-/// In a log-on, a MIKEY part brings the key for signalling protection, which the client would go on to expect.
+/// Refuses a log-on with a MIKEY part. That brings the key for signalling protection, which the client would expect.
 fn refuse_signalling_key(body: &Body) -> Result<(), Denial> {
     match body.first(media_type::MIKEY) {
         Some(_) => {
@@ -239,7 +286,7 @@ fn refuse_signalling_key(body: &Body) -> Result<(), Denial> {
     }
 }
 
-/// `None` when the Contact names no MCData service at all.
+/// Returns `None` when the Contact names no MCData service at all.
 fn declared_capabilities(request: &Request) -> Option<Capabilities> {
     let services: Vec<_> =
         request.all("Contact").flat_map(|contact| Service::named_in(&contact).collect::<Vec<_>>()).collect();
@@ -254,15 +301,6 @@ fn with_device_count(reply: Reply, logged_on: &LoggedOn) -> Reply {
         ..=1 => reply,
         _ => reply.body(media_type::INFO, Info { multiple_devices: Some(true), ..Info::default() }.encode()),
     }
-}
-
-pub(super) fn lifetime(expires: u32) -> Duration {
-    Duration::from_secs(expires.into())
-}
-
-/// Rounded up, so that a client which asked for 60 is told 60.
-pub(super) fn seconds_until(end: u64) -> u32 {
-    Timestamp::now().until(Timestamp(end)).as_millis().div_ceil(1000).try_into().unwrap_or(FOREVER)
 }
 
 fn seconds_left(binding: &Binding) -> u32 {

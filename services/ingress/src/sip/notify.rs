@@ -2,13 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use mcdata_contracts::keys;
-use mcdata_platform::{Outage, Ticket, retry};
+use mcdata_platform::{Outage, Sequencer, Ticket, retry};
 use mcdata_proto::{
     Timestamp,
-    internal::{
-        Binding, Bindings, ClientEntries, GetAffiliationsRequest, GetAliasesRequest, Subscription, Topic,
-    },
+    internal::{Binding, Bindings, ClientEntries, Subscription, Topic},
 };
 use mcdata_sip::{Method, Status};
 use mcdata_wire::{
@@ -18,16 +15,17 @@ use mcdata_wire::{
 use tokio::time::timeout;
 
 use super::{
-    log_on::seconds_until,
-    subscribe::{local_tag, restored},
+    body::seconds_until,
+    routing::Router,
+    subscriptions::{SubscriptionStore, local_tag, restored},
 };
-use crate::Ingress;
+use crate::{presence::PresenceClient, registration::Registrar};
 
 /// How long a notification is tried for during an outage.
-const PATIENCE: Duration = Duration::from_secs(30);
+const RETRY_TIME: Duration = Duration::from_secs(30);
 
 /// Why to notify, which also says whom.
-pub(crate) enum Occasion {
+pub(crate) enum NotifyTrigger {
     /// Subscribers to `topic` at the process `holder`, and any there whose subscription has run out.
     Changed {
         topic: Topic,
@@ -44,8 +42,8 @@ pub(crate) enum Occasion {
     LoggedOff(Box<Binding>),
 }
 
-impl Occasion {
-    /// The binding to notify this subscription on, if the occasion concerns it.
+impl NotifyTrigger {
+    /// Returns the binding to notify this subscription on, if the trigger concerns it.
     fn concerns<'a>(
         &'a self,
         subscription: &Subscription,
@@ -64,7 +62,7 @@ impl Occasion {
         }
     }
 
-    /// Why the subscription ends with this notification, if it does.
+    /// Returns why the subscription ends with this notification, if it does.
     fn ends(&self, subscription: &Subscription, now: Timestamp) -> Option<&'static str> {
         match self {
             Self::LoggedOff(_) => Some("noresource"),
@@ -73,84 +71,91 @@ impl Occasion {
     }
 }
 
-impl Ingress {
-    /// Keeps notifications from a user until it is dropped, so that none overtakes the response that it follows.
-    pub(super) fn pause_notifications(&self, user: &str) -> Ticket<String> {
-        self.sip.notifying.enter(user.into())
+/// Sends a user's state to its subscribed clients.
+pub(crate) struct Notifier {
+    subscriptions: Arc<SubscriptionStore>,
+    registrar: Arc<Registrar>,
+    presence: Arc<PresenceClient>,
+    router: Arc<Router>,
+    /// The order of each user's notifications.
+    order: Sequencer<String>,
+}
+
+impl Notifier {
+    pub(crate) fn new(
+        subscriptions: &Arc<SubscriptionStore>,
+        registrar: &Arc<Registrar>,
+        presence: &Arc<PresenceClient>,
+        router: &Arc<Router>,
+    ) -> Self {
+        Self {
+            subscriptions: subscriptions.clone(),
+            registrar: registrar.clone(),
+            presence: presence.clone(),
+            router: router.clone(),
+            order: Sequencer::default(),
+        }
     }
 
-    /// A user's notifications go one after another, so a later one never has older state.
-    pub(crate) fn notify(self: &Arc<Self>, user: &str, occasion: Occasion) {
-        let (ingress, user, turn) = (self.clone(), user.to_owned(), self.sip.notifying.enter(user.into()));
-        tokio::spawn(timeout(PATIENCE, async move {
-            turn.wait().await;
-            retry("notify a subscriber", || ingress.notify_now(&user, &occasion)).await;
+    /// Keeps notifications from a user until it is dropped, so that none overtakes the response that it follows.
+    pub(super) fn pause(&self, user: &str) -> Ticket<String> {
+        self.order.enter(user.into())
+    }
+
+    /// Notifies in the background. A user's notifications go one after another, so a later one never has older state.
+    pub(crate) fn notify(self: &Arc<Self>, user: &str, trigger: NotifyTrigger) {
+        let (notifier, user, ticket) = (self.clone(), user.to_owned(), self.order.enter(user.into()));
+        tokio::spawn(timeout(RETRY_TIME, async move {
+            ticket.wait().await;
+            retry("notify a subscriber", || notifier.notify_now(&user, &trigger)).await;
         }));
     }
 
-    async fn notify_now(self: &Arc<Self>, user: &str, occasion: &Occasion) -> Result<(), Outage> {
-        let subscriptions = self.store.read(&keys::ingress::subscriptions(user)).await?.active;
+    async fn notify_now(&self, user: &str, trigger: &NotifyTrigger) -> Result<(), Outage> {
+        let subscriptions = self.subscriptions.active(user).await?;
         if subscriptions.is_empty() {
             return Ok(());
         }
-        let (bindings, now) = (self.store.read(&keys::ingress::bindings(user)).await?, Timestamp::now());
+        let (bindings, now) = (self.registrar.bindings(user).await?, Timestamp::now());
         for topic in [Topic::Affiliation, Topic::Alias] {
             let concerned = |subscription: &Subscription| {
-                occasion.concerns(subscription, &bindings, now).filter(|_| subscription.topic() == topic)
+                trigger.concerns(subscription, &bindings, now).filter(|_| subscription.topic() == topic)
             };
             if !subscriptions.iter().any(|subscription| concerned(subscription).is_some()) {
                 continue;
             }
-            let state = self.state_of(user, topic).await?;
+            let state = match topic {
+                Topic::Alias => self.presence.aliases_of(user).await?,
+                Topic::Affiliation | Topic::Unspecified => self.presence.affiliations_of(user).await?,
+            };
             let take_numbers = |active: &mut Vec<Subscription>| {
                 let mut due = Vec::new();
                 active.retain_mut(|subscription| {
                     let Some(binding) = concerned(subscription) else { return true };
                     subscription.dialog.get_or_insert_default().cseq += 1;
                     due.push((subscription.clone(), binding));
-                    occasion.ends(subscription, now).is_none()
+                    trigger.ends(subscription, now).is_none()
                 });
                 due
             };
-            for (subscription, binding) in self.change_subscriptions(user, take_numbers).await? {
-                let body = document(user, &subscription, &state, occasion);
-                self.await_route(binding).await;
-                self.send_notify(user, occasion.ends(&subscription, now), subscription, binding, body);
+            for (subscription, binding) in self.subscriptions.change(user, take_numbers).await? {
+                let body = document(user, &subscription, &state, trigger);
+                self.router.await_route(binding).await;
+                self.send_notify(user, trigger.ends(&subscription, now), subscription, binding, body);
             }
         }
         Ok(())
     }
 
-    async fn state_of(&self, user: &str, topic: Topic) -> Result<Vec<ClientEntries>, Outage> {
-        Ok(match topic {
-            Topic::Alias => {
-                self.alias
-                    .clone()
-                    .get_aliases(GetAliasesRequest { user: user.into() })
-                    .await?
-                    .into_inner()
-                    .clients
-            }
-            _ => {
-                self.fanout
-                    .clone()
-                    .get_affiliations(GetAffiliationsRequest { user: user.into() })
-                    .await?
-                    .into_inner()
-                    .clients
-            }
-        })
-    }
-
     fn send_notify(
-        self: &Arc<Self>,
+        &self,
         user: &str,
         end: Option<&str>,
         subscription: Subscription,
         binding: &Binding,
         body: String,
     ) {
-        let Some(flow) = binding.sip().and_then(|contact| self.flow_to(contact)) else { return };
+        let Some(flow) = binding.sip().and_then(|contact| self.router.flow_to(contact)) else { return };
         let state = match end {
             Some(reason) => format!("terminated;reason={reason}"),
             None => format!("active;expires={}", seconds_until(subscription.expires_at)),
@@ -162,7 +167,8 @@ impl Ingress {
             .header("Event", subscription.event)
             .header("Subscription-State", state)
             .body(media_type::PIDF, body);
-        let (response, ingress, user) = (flow.request(&draft), self.clone(), user.to_owned());
+        let (response, subscriptions, user) =
+            (flow.request(&draft), self.subscriptions.clone(), user.to_owned());
         tokio::spawn(async move {
             // Silence ends nothing, as a binding outlives its connection.
             if response
@@ -173,13 +179,18 @@ impl Ingress {
                     active.retain(|known| local_tag(known) != dialog.local_tag)
                 };
                 // If this fails, the next notification is refused in its turn.
-                let _ = ingress.change_subscriptions(&user, forget).await;
+                let _ = subscriptions.change(&user, forget).await;
             }
         });
     }
 }
 
-fn document(user: &str, subscription: &Subscription, state: &[ClientEntries], occasion: &Occasion) -> String {
+fn document(
+    user: &str,
+    subscription: &Subscription,
+    state: &[ClientEntries],
+    trigger: &NotifyTrigger,
+) -> String {
     let identities = |ids: &[String]| ids.iter().filter_map(|id| id.parse().ok()).collect();
     let shown =
         state.iter().filter(|entries| ["", &entries.client].contains(&subscription.only_client.as_str()));
@@ -190,8 +201,8 @@ fn document(user: &str, subscription: &Subscription, state: &[ClientEntries], oc
             take_over_possible: identities(&entries.take_over_possible),
         })
     });
-    let publication = match occasion {
-        Occasion::Changed { topic, publication, .. }
+    let publication = match trigger {
+        NotifyTrigger::Changed { topic, publication, .. }
             if *topic == subscription.topic() && !publication.is_empty() =>
         {
             Some(publication.clone())

@@ -1,5 +1,7 @@
 //! PUBLISH of a client's affiliations or aliases (TS 24.282 8.3.2.3, 22.2.2.2.3, RFC 3903).
 
+use std::sync::Arc;
+
 use mcdata_contracts::OrUnavailable;
 use mcdata_platform::Outage;
 use mcdata_proto::{
@@ -9,11 +11,17 @@ use mcdata_proto::{
 use mcdata_sip::{Reply, Status, random_token};
 use mcdata_wire::{
     FOREVER, media_type,
-    xml::{Info, Presence, PresenceKind, RequestType},
+    xml::{Presence, PresenceKind},
 };
 
-use super::{Exchange, malformed, read_body, xml_fault};
-use crate::Ingress;
+use super::{
+    body::{check_is_own, kind_asked_for, read_body},
+    callers::Callers,
+    notify::Notifier,
+    refusal::{malformed, xml_fault},
+    transaction::Transaction,
+};
+use crate::{presence::PresenceClient, registration::Registrar};
 
 const MAX_PUBLICATION_ID_BYTES: usize = 256;
 
@@ -39,18 +47,6 @@ impl Wanted {
     }
 }
 
-/// Without a PIDF document to go by, only the request type tells aliases from affiliations.
-pub(super) fn kind_asked_for(info: &Info) -> PresenceKind {
-    match info.request_type {
-        Some(RequestType::FunctionalAliasStatusDetermination) => PresenceKind::Alias,
-        _ => PresenceKind::Affiliation,
-    }
-}
-
-pub(super) fn check_is_own(info: &Info, caller: &Caller) -> Result<(), Denial> {
-    Refusal::OtherUser.unless(info.request_uri.as_ref().is_none_or(|user| user.as_str() == caller.user))
-}
-
 fn tag_of(contact: &mut SipContact, kind: PresenceKind) -> &mut String {
     match kind {
         PresenceKind::Affiliation => &mut contact.affiliation_tag,
@@ -58,19 +54,41 @@ fn tag_of(contact: &mut SipContact, kind: PresenceKind) -> &mut String {
     }
 }
 
-impl Ingress {
-    pub(super) async fn on_presence(&self, exchange: &mut Exchange) -> Result<Reply, Denial> {
-        let (body, info) = read_body(&exchange.request)?;
+/// Replaces a client's set of groups or aliases with the one that it publishes.
+pub(crate) struct PublishHandler {
+    callers: Arc<Callers>,
+    registrar: Arc<Registrar>,
+    presence: Arc<PresenceClient>,
+    notifier: Arc<Notifier>,
+}
+
+impl PublishHandler {
+    pub(crate) fn new(
+        callers: &Arc<Callers>,
+        registrar: &Arc<Registrar>,
+        presence: &Arc<PresenceClient>,
+        notifier: &Arc<Notifier>,
+    ) -> Self {
+        Self {
+            callers: callers.clone(),
+            registrar: registrar.clone(),
+            presence: presence.clone(),
+            notifier: notifier.clone(),
+        }
+    }
+
+    pub(super) async fn handle(&self, transaction: &mut Transaction) -> Result<Reply, Denial> {
+        let (body, info) = read_body(&transaction.request)?;
         let presence =
             body.first(media_type::PIDF).map(|xml| Presence::parse(xml)).transpose().map_err(xml_fault)?;
-        let (caller, binding) = self.require_caller(exchange.origin.as_ref()).await?;
-        let Some(expires @ (0 | FOREVER)) = exchange.request.expires() else {
+        let (caller, binding) = self.callers.require(transaction.origin.as_ref()).await?;
+        let Some(expires @ (0 | FOREVER)) = transaction.request.expires() else {
             return Ok(Reply::new(Status::INTERVAL_TOO_BRIEF).header("Min-Expires", FOREVER));
         };
         check_is_own(&info, &caller)?;
 
         let mut contact = binding.sip().cloned().unwrap_or_default();
-        let matched = exchange.request.header("SIP-If-Match").map(|tag| {
+        let matched = transaction.request.header("SIP-If-Match").map(|tag| {
             [PresenceKind::Affiliation, PresenceKind::Alias]
                 .into_iter()
                 .find(|kind| !tag.is_empty() && *tag_of(&mut contact, *kind) == tag)
@@ -89,15 +107,15 @@ impl Ingress {
             wanted
         };
         if let Some(wanted) = wanted {
-            exchange.until_answered.push(Box::new(self.pause_notifications(&caller.user)));
-            self.replace_entries(kind, &caller, wanted, exchange.trace()).await.or_unavailable()?;
+            transaction.until_answered.push(Box::new(self.notifier.pause(&caller.user)));
+            self.replace_entries(kind, &caller, wanted, transaction.trace()).await.or_unavailable()?;
         }
         let tag = random_token();
         let stored = if expires == 0 { "" } else { &tag };
         let set_tag = |binding: &mut Binding| {
             binding.sip_mut().into_iter().for_each(|contact| *tag_of(contact, kind) = stored.into())
         };
-        self.edit_binding(&caller, set_tag).await?;
+        self.registrar.edit_binding(&caller, set_tag).await?;
         Ok(Reply::new(Status::OK).header("SIP-ETag", tag).header("Expires", expires))
     }
 
@@ -112,8 +130,7 @@ impl Ingress {
             (wanted, Some(caller.clone()), trace.into());
         match kind {
             PresenceKind::Affiliation => {
-                self.fanout
-                    .clone()
+                self.presence
                     .affiliate(AffiliateRequest {
                         caller,
                         groups: entries,
@@ -124,8 +141,7 @@ impl Ingress {
                     .await?;
             }
             PresenceKind::Alias => {
-                self.alias
-                    .clone()
+                self.presence
                     .activate(ActivateRequest {
                         caller,
                         aliases: entries,

@@ -83,7 +83,7 @@ fn status_and_text(refusal: Refusal) -> (u16, &'static str) {
     }
 }
 
-/// A client that has changed its own state on sending is told, in the body, what the state really is.
+/// Returns the state that really holds, for a client that has changed its own on sending.
 fn state_in_force(refusal: Refusal) -> Option<Info> {
     let none = Info::default();
     match refusal {
@@ -97,7 +97,8 @@ fn state_in_force(refusal: Refusal) -> Option<Info> {
     }
 }
 
-/// The standard's text stays exact, so a detail follows it in a warning of its own.
+/// Returns the response to a refused request. The standard's text stays exact, so a detail follows it in a
+/// warning of its own.
 pub(super) fn reply(denial: &Denial, host: &str) -> Reply {
     let (status, text) = status_and_text(denial.reason());
     let mut reply = Reply::new(Status(status));

@@ -1,88 +1,49 @@
 //! A letter as the MESSAGE that its recipient gets (TS 24.282 9.2.2.4.1.1, 6.3.2.1).
 
 use bytes::Bytes;
-use mcdata_proto::internal::{Binding, Handover, Letter, NoticeKind, SipContact, letter::Content};
-use mcdata_sip::{Draft, Headers, Method, Status, random_token};
+use mcdata_proto::internal::{Letter, NoticeKind, letter::Content};
+use mcdata_sip::{Draft, Headers, random_token};
 use mcdata_wire::{
     Service, media_type,
     multipart::{self, Part},
     xml::{Info, RequestType, escape},
 };
 
-use super::core;
-use crate::{Ingress, delivery::Outgoing};
+use crate::delivery::Template;
 
-/// Everything but the recipient, encoded once for all of them.
-pub(crate) struct Rendered {
-    headers: Headers,
-    before_recipient: Bytes,
-    after_recipient: Bytes,
+/// Encodes all of a MESSAGE but its recipient.
+pub(super) fn template(letter: &Letter, psi: &str) -> Template {
+    let mut headers = headers(letter, service_of(letter), psi);
+    let (info_start, info_end) = info(letter).encode_around_recipient();
+    let parts = other_parts(letter);
+    if parts.is_empty() {
+        headers.add("Content-Type", media_type::INFO);
+        return Template { headers, before_recipient: info_start.into(), after_recipient: info_end.into() };
+    }
+    let boundary = random_token();
+    headers.add("Content-Type", multipart::content_type(&boundary));
+    let mut before = Vec::new();
+    multipart::write_opening(&boundary, media_type::INFO, &mut before);
+    before.extend(info_start.as_bytes());
+    let mut after = (info_end + "\r\n").into_bytes();
+    parts.iter().for_each(|part| part.write(&boundary, &mut after));
+    multipart::write_closing(&boundary, &mut after);
+    Template { headers, before_recipient: before.into(), after_recipient: after.into() }
 }
 
-impl Ingress {
-    /// Sends before it returns.
-    pub(crate) fn send_by_sip(
-        &self,
-        outgoing: &Outgoing,
-        user: &str,
-        binding: &Binding,
-    ) -> impl Future<Output = Handover> + use<> {
-        let is_behind_core = binding.sip().is_some_and(SipContact::is_behind_core);
-        let start = || {
-            let (identity, contact) = (self.identity.load_full()?, binding.sip()?);
-            let flow = self.flow_to(contact)?;
-            let rendered = outgoing.as_sip.get_or_init(|| Rendered::new(&outgoing.letter, &identity.psi));
-            let draft = core::dialog_with(contact, &identity.psi, &flow).request(Method::Message);
-            Some(flow.request(&rendered.complete(draft, user, &outgoing.letter)))
-        };
-        let transaction = start();
-        async move {
-            let Some(transaction) = transaction else { return Handover::Unreachable };
-            match transaction.await {
-                // A core that has restarted does not know the client until it registers again.
-                Ok(response) if is_behind_core && response.status == Status::NOT_FOUND => {
-                    Handover::Unreachable
-                }
-                Ok(response) => Handover::of_status(response.status.0.into()),
-                Err(_) => Handover::Unreachable,
-            }
-        }
-    }
+/// Fills a request in from a template, for one recipient.
+pub(super) fn complete(template: &Template, mut draft: Draft, user: &str, letter: &Letter) -> Draft {
+    draft.headers.extend(&template.headers);
+    draft.body = vec![
+        template.before_recipient.clone(),
+        escape(user).into_owned().into(),
+        template.after_recipient.clone(),
+    ];
+    draft.urgent = letter.rank().is_urgent();
+    draft
 }
 
-impl Rendered {
-    fn new(letter: &Letter, psi: &str) -> Self {
-        let mut headers = headers(letter, service_of(letter), psi);
-        let (info_start, info_end) = info(letter).encode_around_recipient();
-        let parts = other_parts(letter);
-        if parts.is_empty() {
-            headers.add("Content-Type", media_type::INFO);
-            return Self { headers, before_recipient: info_start.into(), after_recipient: info_end.into() };
-        }
-        let boundary = random_token();
-        headers.add("Content-Type", multipart::content_type(&boundary));
-        let mut before = Vec::new();
-        multipart::write_opening(&boundary, media_type::INFO, &mut before);
-        before.extend(info_start.as_bytes());
-        let mut after = (info_end + "\r\n").into_bytes();
-        parts.iter().for_each(|part| part.write(&boundary, &mut after));
-        multipart::write_closing(&boundary, &mut after);
-        Self { headers, before_recipient: before.into(), after_recipient: after.into() }
-    }
-
-    fn complete(&self, mut draft: Draft, user: &str, letter: &Letter) -> Draft {
-        draft.headers.extend(&self.headers);
-        draft.body = vec![
-            self.before_recipient.clone(),
-            escape(user).into_owned().into(),
-            self.after_recipient.clone(),
-        ];
-        draft.urgent = letter.rank().is_urgent();
-        draft
-    }
-}
-
-/// What every request that the server starts says about itself.
+/// Returns what every request that the server starts says about itself.
 pub(super) fn headers(letter: &Letter, service: Service, psi: &str) -> Headers {
     let mut headers = Headers::default();
     headers.add("P-Asserted-Identity", format_args!("<{psi}>"));
@@ -98,7 +59,8 @@ pub(super) fn service_of(letter: &Letter) -> Service {
     if letter.notice().is_some() { Service::Base } else { Service::Sds }
 }
 
-/// `target` is a user, or the letter's own group on its way to the peer that controls it.
+/// Returns the mcdata-info for `target`, which is a user, or the letter's own group on its way to the peer that
+/// controls it.
 pub(super) fn info_for(letter: &Letter, target: &str) -> Info {
     let mut info = Info { request_uri: target.parse().ok(), ..info(letter) };
     if target == letter.group {

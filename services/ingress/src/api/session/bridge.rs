@@ -23,18 +23,18 @@ use tokio::{
 };
 use tonic::{Status, Streaming};
 
-use super::{check_reason, rejected};
 use crate::{
-    Ingress,
-    api::{required, service::Outlet},
-    legs::media_lost,
+    api::{fields::required, streams::ResponseSender},
+    session::{Legs, media_lost},
 };
 
 const CHANGE_ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
-const LAST_WORD_TIMEOUT: Duration = Duration::from_secs(1);
+const LAST_RESPONSE_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_REASON_BYTES: usize = 256;
 
-pub(super) struct Bridge {
-    pub(super) line: SignalStream,
+/// A session that has been accepted.
+pub(crate) struct Bridge {
+    pub(super) stream: SignalStream,
     pub(super) client: Caller,
     pub(super) established: Established,
 }
@@ -45,10 +45,11 @@ struct Leg<'a> {
     domain: &'a str,
     established: &'a Established,
     to_media: mpsc::Sender<Kind>,
-    to_client: &'a Outlet<SessionResponse>,
+    to_client: &'a ResponseSender<SessionResponse>,
     changes: Mutex<Changes>,
 }
 
+/// The changes of priority that await an answer.
 #[derive(Default)]
 struct Changes {
     is_own_pending: bool,
@@ -56,39 +57,41 @@ struct Changes {
     answer_due: Option<Instant>,
 }
 
-pub(super) async fn respond(outlet: &Outlet<SessionResponse>, kind: Response) {
-    let _ = outlet.send(Ok(SessionResponse { kind: Some(kind) })).await;
+pub(super) async fn respond(responses: &ResponseSender<SessionResponse>, kind: Response) {
+    let _ = responses.send(Ok(SessionResponse { kind: Some(kind) })).await;
 }
 
-impl Ingress {
-    pub(super) async fn run_api_bridge(
-        &self,
-        Bridge { mut line, client, established }: Bridge,
+impl Bridge {
+    /// Passes signals both ways until the session ends.
+    pub(super) async fn run(
+        self,
+        legs: &Legs,
+        domain: &str,
         requests: Streaming<SessionRequest>,
-        outlet: &Outlet<SessionResponse>,
+        responses: &ResponseSender<SessionResponse>,
     ) -> Result<(), Status> {
-        let (_counted, settings) = (self.count_leg(), self.settings()?);
-        respond(outlet, Response::Established(established.clone())).await;
+        let (Self { mut stream, client, established }, _counted) = (self, legs.count());
+        respond(responses, Response::Established(established.clone())).await;
         let leg = Leg {
             user: &client.user,
-            domain: &settings.domain,
+            domain,
             established: &established,
-            to_media: line.sender(),
-            to_client: outlet,
+            to_media: stream.sender(),
+            to_client: responses,
             changes: Mutex::default(),
         };
         let (hangup, is_from_media) = tokio::select! {
             hangup = leg.hear_client(requests) => (hangup?, false),
-            hangup = leg.hear_media(&mut line) => (hangup, true),
-            hangup = self.leg_must_end(&client) => (hangup, false),
+            hangup = leg.hear_media(&mut stream) => (hangup, true),
+            hangup = legs.must_end(&client) => (hangup, false),
         };
-        let last_words = async {
+        let last_responses = async {
             if !is_from_media {
                 leg.signal(Kind::Hangup(hangup.clone())).await;
             }
-            respond(outlet, Response::Ended(api::Hangup { cause: hangup.cause, text: hangup.text })).await;
+            respond(responses, Response::Ended(api::Hangup { cause: hangup.cause, text: hangup.text })).await;
         };
-        let _ = timeout(LAST_WORD_TIMEOUT, last_words).await;
+        let _ = timeout(LAST_RESPONSE_TIMEOUT, last_responses).await;
         Ok(())
     }
 }
@@ -143,11 +146,11 @@ impl Leg<'_> {
         Ok(Hangup::new(200, ""))
     }
 
-    async fn hear_media(&self, line: &mut SignalStream) -> Hangup {
+    async fn hear_media(&self, stream: &mut SignalStream) -> Hangup {
         loop {
             let answer_due = self.changes.lock().answer_due;
             let signal = tokio::select! {
-                signal = line.next() => signal,
+                signal = stream.next() => signal,
                 () = sleep_until(answer_due.unwrap_or_else(Instant::now)), if answer_due.is_some() => {
                     self.answer_change(Rejection::new(408, "the user did not answer").into()).await;
                     continue;
@@ -250,5 +253,17 @@ impl Leg<'_> {
         let proposal = proposal.located(change.location, Timestamp::now())?;
         Refusal::ChangePending.unless(!std::mem::replace(&mut self.changes.lock().is_own_pending, true))?;
         Ok(ChangeRequest { facts: Some(proposal.facts), attachments: proposal.attachments })
+    }
+}
+
+pub(crate) fn rejected(Rejection { status, reasons, application_data }: Rejection) -> api::Rejected {
+    api::Rejected { status, reasons, application_data }
+}
+
+pub(crate) fn check_reason(field: &str, text: &str) -> Result<(), Denial> {
+    if text.len() > MAX_REASON_BYTES {
+        Err(Denial::invalid(field, format!("must be at most {MAX_REASON_BYTES} bytes")))
+    } else {
+        Ok(())
     }
 }

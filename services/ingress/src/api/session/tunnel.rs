@@ -7,7 +7,7 @@ use mcdata_proto::{
     internal::{MediaEnd, Particulars, TunnelEnd, media_end::Kind},
 };
 
-use crate::legs::check_particulars;
+use crate::session::check_particulars;
 
 pub(super) fn read(tunnel: Tunnel) -> Result<(MediaEnd, Particulars), Denial> {
     let address = tunnel.address.parse().ok().filter(|address: &SocketAddr| address.port() != 0);

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use mcdata_contracts::{OrUnavailable, SignalStream};
+use mcdata_contracts::SignalStream;
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
     Proposal,
-    api::{Denial, Refusal},
-    internal::{self, Acceptance, Action, Caller, SessionKind, answer::Outcome, signal::Kind},
+    api::Denial,
+    internal::{Acceptance, Action, Caller, SessionKind, answer::Outcome},
 };
 use mcdata_sip::{
     Call, Incoming, Method, Reply, Request, Status,
@@ -15,11 +15,19 @@ use mcdata_sip::{
 };
 use mcdata_wire::xml::{Info, RequestType};
 
-use super::{Bridge, body_with_sdp, correction_content, media};
+use super::{
+    bridge::{Bridge, Calls, body_with_sdp, correction_content},
+    sdp,
+};
 use crate::{
-    Ingress,
-    admission::Pass,
-    sip::{Origin, Place, message, peer, read_body},
+    overload::Permit,
+    pipeline::{Pipeline, SessionOffer},
+    settings::Settings,
+    shutdown::{Shutdown, stopping},
+    sip::{
+        body::read_body, callers::Callers, origin::Origin, parse, peer::adapt, responses::Responses,
+        transaction::SipTicket,
+    },
 };
 
 /// An INVITE that has reached the media service, and its answer.
@@ -27,54 +35,88 @@ struct Answered {
     client: Caller,
     kind: SessionKind,
     offer: Sdp,
-    line: SignalStream,
+    stream: SignalStream,
     outcome: Outcome,
 }
 
-impl Ingress {
-    pub(in crate::sip) async fn on_invite(
-        self: Arc<Self>,
+/// Takes an INVITE through the pipeline, and runs the call if it is accepted.
+pub(crate) struct InviteHandler {
+    pipeline: Arc<Pipeline>,
+    callers: Arc<Callers>,
+    calls: Arc<Calls>,
+    responses: Arc<Responses>,
+    settings: Arc<Settings>,
+    shutdown: Shutdown,
+}
+
+impl InviteHandler {
+    pub(crate) fn new(
+        pipeline: &Arc<Pipeline>,
+        callers: &Arc<Callers>,
+        calls: &Arc<Calls>,
+        responses: &Arc<Responses>,
+        settings: &Arc<Settings>,
+        shutdown: &Shutdown,
+    ) -> Self {
+        Self {
+            pipeline: pipeline.clone(),
+            callers: callers.clone(),
+            calls: calls.clone(),
+            responses: responses.clone(),
+            settings: settings.clone(),
+            shutdown: shutdown.clone(),
+        }
+    }
+
+    pub(crate) async fn handle(
+        &self,
         mut incoming: Incoming,
         origin: Option<Origin>,
-        place: Place,
+        ticket: SipTicket,
         span: Span,
-        room: Pass,
+        permit: Permit,
     ) {
-        if let Some(refusal) = self.sip.timers.refusal(&incoming.request) {
-            return self.respond(Method::Invite, incoming.responder, &incoming.flow, Ok(refusal), &span);
+        if let Some(refusal) = self.calls.timer_refusal(&incoming.request) {
+            return self.responses.respond(
+                Method::Invite,
+                incoming.responder,
+                &incoming.flow,
+                Ok(refusal),
+                &span,
+            );
         }
         incoming.responder.proceed(Status::TRYING);
         let (Incoming { request, flow, .. }, cancelled) = (&incoming, incoming.responder.cancellation());
         let answered = tokio::select! {
-            answered = self.open_session(request, origin, place, &span) => answered.map(Some),
+            answered = self.open_session(request, origin, ticket, &span) => answered.map(Some),
             () = cancelled.cancelled() => Ok(None),
             () = flow.closed() => Ok(None),
-            () = self.stop.cancelled() => Err(Refusal::Unavailable.because("this server is stopping")),
+            () = self.shutdown.begun() => Err(stopping()),
         };
         let reply = match answered {
-            Ok(Some(Answered { outcome: Outcome::Acceptance(acceptance), client, kind, offer, line })) => {
-                drop((span, room));
-                return self.accept(incoming, acceptance, client, kind, offer, line).await;
+            Ok(Some(Answered { outcome: Outcome::Acceptance(acceptance), client, kind, offer, stream })) => {
+                drop((span, permit));
+                return self.accept(incoming, acceptance, client, kind, offer, stream).await;
             }
-            Ok(Some(refused)) => Ok(self.reply_to_refusal(refused.outcome, &request.uri, flow, &span)),
+            Ok(Some(refused)) => Ok(self.calls.reply_to_refusal(refused.outcome, &request.uri, flow, &span)),
             Ok(None) => Ok(Reply::new(Status::REQUEST_TERMINATED)),
             Err(denial) => Err(denial),
         };
-        self.respond(Method::Invite, incoming.responder, &incoming.flow, reply, &span);
+        self.responses.respond(Method::Invite, incoming.responder, &incoming.flow, reply, &span);
     }
 
     async fn open_session(
         &self,
         request: &Request,
         origin: Option<Origin>,
-        place: Place,
+        ticket: SipTicket,
         span: &Span,
     ) -> Result<Answered, Denial> {
-        place.wait().await;
-        drop(place);
+        ticket.wait().await;
+        drop(ticket);
         let client = match origin.as_ref().and_then(Origin::remote_caller) {
             Some(remote) => remote,
-            None => self.require_caller(origin.as_ref()).await?.0,
+            None => self.callers.require(origin.as_ref()).await?.0,
         };
         let (body, info) = read_body(request)?;
         let (kind, action) = match info.request_type {
@@ -84,28 +126,16 @@ impl Ingress {
             Some(RequestType::OneToOneIpconn) => (SessionKind::Tunnel, Action::OpenTunnel),
             _ => (SessionKind::Standalone, Action::OpenTransfer),
         };
-        let (offer, mut proposal) = (media::sdp_in(&body)?, Proposal::bare(action));
-        let (end, particulars) = (media::end_in(&offer, kind)?, media::particulars_in(&info, &offer)?);
-        message::check_service(request, &proposal)?;
-        message::address(&mut proposal, &body, info.clone())?;
-        if let Some(speaker) = origin.as_ref().and_then(Origin::speaker) {
-            peer::adapt(&mut proposal, &info, speaker);
+        let (offer, mut proposal) = (sdp::sdp_in(&body)?, Proposal::bare(action));
+        let (end, particulars) = (sdp::end_in(&offer, kind)?, sdp::particulars_in(&info, &offer)?);
+        parse::check_service(request, &proposal)?;
+        parse::address(&mut proposal, &body, info.clone())?;
+        if let Some(peer_role) = origin.as_ref().and_then(Origin::peer_role) {
+            adapt(&mut proposal, &info, peer_role);
         }
-        proposal.sign(&client, span.traceparent())?;
-        let call = internal::Call {
-            kind: kind.into(),
-            facts: Some(proposal.facts),
-            media: Some(end),
-            particulars: Some(particulars),
-            attachments: proposal.attachments,
-        };
-        let mut line = self.media.open(call).await.or_unavailable()?;
-        match line.next().await {
-            Some(Kind::Answer(internal::Answer { outcome: Some(outcome) })) => {
-                Ok(Answered { client, kind, offer, line, outcome })
-            }
-            _ => Err(Refusal::Unavailable.because("the media server was lost")),
-        }
+        let media = SessionOffer { kind, media: Some(end), particulars };
+        let (stream, outcome) = self.pipeline.open_session(&client, proposal, media, span).await?;
+        Ok(Answered { client, kind, offer, stream, outcome })
     }
 
     async fn accept(
@@ -115,10 +145,10 @@ impl Ingress {
         client: Caller,
         kind: SessionKind,
         offer: Sdp,
-        line: SignalStream,
+        stream: SignalStream,
     ) {
         // Dropping the request answers it 500.
-        let Some(local) = media::media_of(acceptance.media.as_ref(), kind, Direction::RecvOnly) else {
+        let Some(local) = sdp::media_of(acceptance.media.as_ref(), kind, Direction::RecvOnly) else {
             return;
         };
         let (mut sdp, flow) = (offer.answer(local), incoming.flow.clone());
@@ -127,19 +157,19 @@ impl Ingress {
             alias: acceptance.alias.parse().ok(),
             ..Info::default()
         };
-        media::show_particulars(acceptance.particulars.as_ref(), &mut info, &mut sdp);
-        let config = self.call_config(&flow, &acceptance.session_id, kind, &sdp);
+        sdp::show_particulars(acceptance.particulars.as_ref(), &mut info, &mut sdp);
+        let config = self.calls.config(&flow, &acceptance.session_id, kind, &sdp);
         let (content_type, body) = body_with_sdp(&config.sdp, &info, Vec::new());
-        let psi = self.identity.load().as_ref().map(|identity| identity.psi.clone()).unwrap_or_default();
+        let psi = self.settings.get().map(|settings| settings.psi.clone()).unwrap_or_default();
         let reply = Reply::new(Status::OK)
             .header("P-Asserted-Identity", format_args!("<{psi}>"))
             .body(&content_type, body);
-        self.metrics.sip_requests_with(Method::Invite, Status::OK).inc();
+        self.responses.counter(Method::Invite, Status::OK).inc();
         let (local_sdp, call) = (
             config.sdp.clone(),
-            Call::answer(incoming, self.with_correction(reply, acceptance.correction, &flow), config),
+            Call::answer(incoming, self.calls.with_correction(reply, acceptance.correction, &flow), config),
         );
         acceptance.correction.into_iter().for_each(|in_force| call.inform(correction_content(in_force)));
-        self.run_bridge(Bridge { call, line, flow, client, local_sdp, remote_sdp: offer }).await;
+        self.calls.run(Bridge { call, stream, flow, client, local_sdp, remote_sdp: offer }).await;
     }
 }

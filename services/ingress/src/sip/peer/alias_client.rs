@@ -19,14 +19,16 @@ use mcdata_wire::{
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::sleep};
 
-use super::{Speaker, outbound::request};
+use super::outbound::presence_request;
 use crate::{
-    Ingress,
-    sip::{read_body, xml_fault},
+    peers::PeerDirectory,
+    shutdown::Shutdown,
+    sip::{body::read_body, origin::PeerRole, refusal::xml_fault},
 };
 
 const EXPIRES: u32 = 120;
 
+/// One subscription, and where its news goes.
 struct Watch {
     peer: Identity,
     alias: Identity,
@@ -34,16 +36,24 @@ struct Watch {
     news: watch::Sender<WatchAliasResponse>,
 }
 
-/// By our tag in the dialog. Bounded by the calls of the alias service.
-#[derive(Default)]
-pub(super) struct Watched(Mutex<HashMap<String, Watch>>);
+/// Subscribes to peers' aliases.
+pub(crate) struct AliasClient {
+    peers: Arc<PeerDirectory>,
+    shutdown: Shutdown,
+    /// The subscriptions, by our tag in the dialog. The calls of the alias service bound their number.
+    watches: Mutex<HashMap<String, Watch>>,
+}
 
-impl Ingress {
-    pub(crate) async fn watch_peers_alias(
+impl AliasClient {
+    pub(crate) fn new(peers: &Arc<PeerDirectory>, shutdown: &Shutdown) -> Self {
+        Self { peers: peers.clone(), shutdown: shutdown.clone(), watches: Mutex::default() }
+    }
+
+    pub(crate) async fn watch(
         self: Arc<Self>,
         alias: Identity,
     ) -> Result<Answers<WatchAliasResponse>, tonic::Status> {
-        let opened = self.open_to(|peers| peers.of_alias(alias.as_str())).await;
+        let opened = self.peers.open_to(|peers| peers.of_alias(alias.as_str())).await;
         let (flow, dialog) =
             opened.ok_or_else(|| tonic::Status::unavailable("the peer cannot be reached"))?;
         let peer =
@@ -52,10 +62,10 @@ impl Ingress {
             (watch::channel(Default::default()), watch::channel(()));
         let (tag, watch) =
             (dialog.local_tag.clone(), Watch { peer, alias: alias.clone(), last_cseq: 0, news });
-        self.sip.neighbours.watched.0.lock().insert(tag.clone(), watch);
+        self.watches.lock().insert(tag.clone(), watch);
         tokio::spawn(async move {
             self.keep_subscribed(flow, dialog, alias, has_gone).await;
-            self.sip.neighbours.watched.0.lock().remove(&tag);
+            self.watches.lock().remove(&tag);
         });
         let updates = stream::unfold((heard, _listening), async |(mut heard, listening)| {
             heard.changed().await.ok()?;
@@ -75,7 +85,7 @@ impl Ingress {
         let info = Part::new(media_type::INFO, Info { request_uri: Some(alias), ..Info::default() }.encode());
         let mut expires = EXPIRES;
         loop {
-            let draft = request(&mut dialog, Method::Subscribe, vec![info.clone()])
+            let draft = presence_request(&mut dialog, Method::Subscribe, vec![info.clone()])
                 .header("Contact", format_args!("<{}>", flow.contact("mcdata")))
                 .header("Accept", media_type::PIDF)
                 .header("Expires", expires);
@@ -89,22 +99,17 @@ impl Ingress {
                 () = sleep(Duration::from_secs((granted / 2).into())) => {}
                 _ = caller.changed() => expires = 0,
                 () = flow.closed() => return,
-                () = self.stop.cancelled() => return,
+                () = self.shutdown.begun() => return,
             }
         }
     }
 
-    pub(super) fn on_alias_notification(
-        &self,
-        request: &Request,
-        speaker: &Speaker,
-    ) -> Result<Reply, Denial> {
+    pub(super) fn on_notify(&self, request: &Request, peer_role: &PeerRole) -> Result<Reply, Denial> {
         let (body, _) = read_body(request)?;
         let presence = body.first(media_type::PIDF).map(|xml| HoldersPresence::parse(xml));
         let presence = presence.transpose().map_err(xml_fault)?;
-        let (tag, mut watched) =
-            (request.to.tag.clone().unwrap_or_default(), self.sip.neighbours.watched.0.lock());
-        let Some(watch) = watched.get_mut(&tag).filter(|watch| watch.peer == speaker.peer) else {
+        let (tag, mut watched) = (request.to.tag.clone().unwrap_or_default(), self.watches.lock());
+        let Some(watch) = watched.get_mut(&tag).filter(|watch| watch.peer == peer_role.peer) else {
             return Ok(Reply::new(Status::DOES_NOT_EXIST));
         };
         let is_news =

@@ -2,7 +2,8 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_contracts::{OrUnavailable, Policy, keys};
+use mcdata_platform::store::Store;
 use mcdata_proto::{
     PEER_LOG_ON, Timestamp,
     api::{Denial, Refusal},
@@ -17,16 +18,16 @@ use mcdata_wire::{
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::sleep};
 
-use super::{
-    Speaker,
-    outbound::{TAKE_OVER_POSSIBLE, request},
-};
+use super::outbound::{TAKE_OVER_POSSIBLE, presence_request};
 use crate::{
-    Ingress,
+    peers::PeerDirectory,
+    presence::PresenceClient,
+    settings::Settings,
     sip::{
-        Exchange,
-        log_on::{lifetime, seconds_until},
-        malformed, read_body,
+        body::{lifetime, read_body, seconds_until},
+        origin::PeerRole,
+        refusal::malformed,
+        transaction::Transaction,
     },
 };
 
@@ -34,12 +35,36 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const MAX_WATCHERS: usize = 65_536;
 const MAX_EXPIRES: u32 = 3600;
 
-/// By the peer and our tag in the dialog: when the subscription runs out.
-#[derive(Default)]
-pub(super) struct Watchers(Mutex<HashMap<(Identity, String), Timestamp>>);
+/// Lets peers' users hold our aliases, and tells subscribed peers who holds them.
+pub(crate) struct AliasServer {
+    peers: Arc<PeerDirectory>,
+    presence: Arc<PresenceClient>,
+    policy: Policy,
+    store: Store,
+    settings: Arc<Settings>,
+    /// When each subscription runs out, by the peer and our tag in the dialog.
+    watchers: Mutex<HashMap<(Identity, String), Timestamp>>,
+}
 
-impl Ingress {
-    pub(super) async fn hold_for_peer(
+impl AliasServer {
+    pub(crate) fn new(
+        peers: &Arc<PeerDirectory>,
+        presence: &Arc<PresenceClient>,
+        policy: &Policy,
+        store: &Store,
+        settings: &Arc<Settings>,
+    ) -> Self {
+        Self {
+            peers: peers.clone(),
+            presence: presence.clone(),
+            policy: policy.clone(),
+            store: store.clone(),
+            settings: settings.clone(),
+            watchers: Mutex::default(),
+        }
+    }
+
+    pub(super) async fn hold(
         &self,
         alias: Identity,
         user: &str,
@@ -60,7 +85,7 @@ impl Ingress {
             take_over: presence.take_over,
             traceparent: trace.into(),
         };
-        let answer = self.alias.clone().hold_for_peer(request).await.or_unavailable()?.into_inner();
+        let answer = self.presence.hold_for_peer(request).await.or_unavailable()?;
         match (answer.refused, answer.take_over_possible) {
             (false, _) => Ok(()),
             (true, true) => Err(Refusal::PolicyRule.because(TAKE_OVER_POSSIBLE)),
@@ -69,47 +94,48 @@ impl Ingress {
     }
 
     async fn check_alias_is_ours(&self, alias: &Identity) -> Result<(), Denial> {
-        Refusal::Loop.unless(self.sip.neighbours.way_to(|peers| peers.of_alias(alias.as_str())).is_none())?;
+        Refusal::Loop.unless(self.peers.trunk_to(|peers| peers.of_alias(alias.as_str())).is_none())?;
         let request = ListNamesRequest { among: vec![alias.to_string()] };
         let names = self.policy.client().list_names(request).await.or_unavailable()?.into_inner();
         Refusal::CalledPartyUnknown.unless(!names.aliases.is_empty())
     }
 
-    pub(super) async fn on_alias_subscription(
+    pub(super) async fn on_subscribe(
         self: &Arc<Self>,
-        exchange: &mut Exchange,
-        speaker: &Speaker,
+        transaction: &mut Transaction,
+        peer_role: &PeerRole,
     ) -> Result<Reply, Denial> {
-        let expires = exchange.request.expires().unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
-        let (key, end) = ((speaker.peer.clone(), exchange.tag.clone()), Timestamp::now() + lifetime(expires));
-        let contact = format!("<{}>", exchange.flow.contact("mcdata"));
+        let expires = transaction.request.expires().unwrap_or(MAX_EXPIRES).min(MAX_EXPIRES);
+        let (key, end) =
+            ((peer_role.peer.clone(), transaction.tag.clone()), Timestamp::now() + lifetime(expires));
+        let contact = format!("<{}>", transaction.flow.contact("mcdata"));
         let reply = Reply::new(Status::OK).header("Contact", contact).header("Expires", expires);
-        let watchers = &self.sip.neighbours.watchers.0;
-        if exchange.request.to.tag.is_some() {
+        let watchers = &self.watchers;
+        if transaction.request.to.tag.is_some() {
             let renewed = watchers.lock().get_mut(&key).map(|known| *known = end);
             return Ok(renewed.map_or(Reply::new(Status::DOES_NOT_EXIST), |()| reply));
         }
-        let alias = read_body(&exchange.request)?.1.request_uri;
+        let alias = read_body(&transaction.request)?.1.request_uri;
         let alias = alias.ok_or_else(|| malformed("a server must give mcdata-request-uri"))?;
         self.check_alias_is_ours(&alias).await?;
         Refusal::Overloaded.unless(watchers.lock().len() < MAX_WATCHERS)?;
         watchers.lock().insert(key.clone(), end);
         let (unanswered, answered) = oneshot::channel::<()>();
-        exchange.until_answered.push(Box::new(unanswered));
-        let (ingress, flow) = (self.clone(), exchange.flow.clone());
-        let dialog = Dialog::accept(&exchange.request, &exchange.tag);
+        transaction.until_answered.push(Box::new(unanswered));
+        let (server, flow) = (self.clone(), transaction.flow.clone());
+        let dialog = Dialog::accept(&transaction.request, &transaction.tag);
         tokio::spawn(async move {
             let _ = answered.await;
             tokio::select! {
-                _ = ingress.keep_notifying(&flow, dialog, alias, &key) => {}
+                _ = server.keep_notifying(&flow, dialog, alias, &key) => {}
                 () = flow.closed() => {}
             }
-            ingress.sip.neighbours.watchers.0.lock().remove(&key);
+            server.watchers.lock().remove(&key);
         });
         Ok(reply)
     }
 
-    /// At the start, at each change or refresh, and at the end. It stops if the peer does not answer 2xx.
+    /// Notifies at the start, at each change or refresh, and at the end. It stops if the peer does not answer 2xx.
     async fn keep_notifying(
         &self,
         flow: &Flow,
@@ -118,11 +144,10 @@ impl Ingress {
         key: &(Identity, String),
     ) -> Option<()> {
         let (record, mut told) = (keys::alias::holders(alias.as_str()), None);
-        dialog.local_uri.clone_from(&self.identity.load_full()?.psi);
+        dialog.local_uri.clone_from(&self.settings.get()?.psi);
         loop {
-            let end = *self.sip.neighbours.watchers.0.lock().get(key)?;
-            let is_over =
-                end <= Timestamp::now() || !self.sip.neighbours.owns(&key.0, |peers| peers.by_psi(&key.0));
+            let end = *self.watchers.lock().get(key)?;
+            let is_over = end <= Timestamp::now() || !self.peers.owns(&key.0, |peers| peers.by_psi(&key.0));
             if let Ok(holders) = self.store.read(&record).await
                 && (is_over || told != Some((holders.revision, end)))
             {
@@ -139,7 +164,7 @@ impl Ingress {
                     true => "terminated;reason=timeout".into(),
                     false => format!("active;expires={}", seconds_until(end.0)),
                 };
-                let draft = request(
+                let draft = presence_request(
                     &mut dialog,
                     Method::Notify,
                     vec![Part::new(media_type::PIDF, presence.encode())],

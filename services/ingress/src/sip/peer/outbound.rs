@@ -2,42 +2,30 @@
 
 use std::{sync::Arc, time::Duration};
 
-use mcdata_contracts::keys;
 use mcdata_proto::{
-    api::{Denial, Refusal},
-    internal::{Handover, Letter, PeerAnswer, PublishRequest, PublishResponse, publish_request::Subject},
+    api::Refusal,
+    internal::{Handover, Letter, PublishRequest, PublishResponse, publish_request::Subject},
 };
-use mcdata_resources::{Peer, Peers};
-use mcdata_sip::{Dialog, Draft, Flow, Method, Response, random_token};
+use mcdata_sip::{Dialog, Draft, Method, Response, random_token};
 use mcdata_wire::{
     FOREVER, Identity, Service, media_type,
     multipart::{Body, Part},
     xml::{HoldersPresence, Info, PresenceKind, ResourceLists},
 };
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tonic::Status;
 
 use crate::{
-    Ingress,
-    delivery::Outgoing,
+    peers::{PeerAnswers, PeerDirectory, owner_of},
     sip::{refusal, render},
 };
 
-/// How long a sender is kept waiting for a peer's answer, before it is told that its message is accepted.
-const ANSWER_WAIT: Duration = Duration::from_secs(2);
-const ANSWER_LIFETIME: Duration = Duration::from_secs(10);
-const LONGEST_POLL: Duration = Duration::from_millis(50);
-/// Shorter than the time limit of the call that asks for it.
+/// This is shorter than the time limit of the call that asks for it.
 const PUBLICATION_TIMEOUT: Duration = Duration::from_secs(3);
 pub(super) const TAKE_OVER_POSSIBLE: &str = "the alias is full, and can be taken over";
 
-/// Everything about a peer's group goes to that peer, whoever it is for.
-fn owner<'a>(peers: &'a Peers, letter: &Letter, user: &str) -> Option<&'a Peer> {
-    peers.of_group(&letter.group).or_else(|| peers.of_user(user))
-}
-
-/// A request that a server makes in its own name, with these parts.
-pub(super) fn request(dialog: &mut Dialog, method: Method, parts: Vec<Part>) -> Draft {
+/// Returns a request that a server makes in its own name, with these parts.
+pub(super) fn presence_request(dialog: &mut Dialog, method: Method, parts: Vec<Part>) -> Draft {
     let (content_type, body) = Body(parts).encode(&random_token());
     let own = format!("<{}>", dialog.local_uri);
     let draft = dialog.request(method).header("P-Asserted-Identity", own);
@@ -47,25 +35,30 @@ pub(super) fn request(dialog: &mut Dialog, method: Method, parts: Vec<Part>) -> 
         .body(&content_type, body)
 }
 
-/// A peer that does not know us yet has not judged the request, so it is worth making again.
+/// Whether a refusal is final. A peer that does not know us yet has not judged the request.
 fn is_final_refusal(response: &Response) -> bool {
     Handover::of_status(response.status.0.into()) == Handover::Refused
         && ![Refusal::AuthorisationFailed, Refusal::NotLoggedOn]
             .contains(&refusal::denial_in(response).reason())
 }
 
-impl Ingress {
-    pub(in crate::sip) async fn open_to_owner(&self, letter: &Letter, user: &str) -> Option<(Flow, Dialog)> {
-        self.open_to(|peers| owner(peers, letter, user)).await
+/// Makes requests of peers.
+pub(crate) struct PeerClient {
+    peers: Arc<PeerDirectory>,
+    answers: Arc<PeerAnswers>,
+}
+
+impl PeerClient {
+    pub(crate) fn new(peers: &Arc<PeerDirectory>, answers: &Arc<PeerAnswers>) -> Self {
+        Self { peers: peers.clone(), answers: answers.clone() }
     }
 
-    pub(crate) async fn send_to_peer(self: Arc<Self>, outgoing: Arc<Outgoing>, user: String) -> Handover {
-        let letter = &outgoing.letter;
-        let Some((flow, mut dialog)) = self.open_to_owner(letter, &user).await else {
+    pub(crate) async fn send(&self, letter: &Letter, user: &str) -> Handover {
+        let Some((flow, mut dialog)) = self.peers.open_to(|peers| owner_of(peers, letter, user)).await else {
             return Handover::Unreachable;
         };
         dialog.call_id = Letter::id_from([letter.delivery_id().as_bytes(), user.as_bytes()]);
-        let mut parts = vec![Part::new(media_type::INFO, render::info_for(letter, &user).encode())];
+        let mut parts = vec![Part::new(media_type::INFO, render::info_for(letter, user).encode())];
         if letter.group.is_empty() {
             let list = ResourceLists(user.parse().into_iter().collect());
             parts.push(Part::new(media_type::RESOURCE_LISTS, list.encode()));
@@ -83,38 +76,14 @@ impl Ingress {
             _ => (Handover::Unreachable, None),
         };
         if letter.for_peer {
-            // If this fails, the sender is told after its wait that the message is accepted, which it is.
-            let _ = self
-                .store
-                .put(&keys::ingress::peer_answer(letter), &PeerAnswer { denial }, ANSWER_LIFETIME)
-                .await;
+            self.answers.record(letter, denial).await;
         }
         handover
     }
 
-    /// The letter goes by the bus like any other, which keeps it in order and safe. Whichever process hands it to
-    /// the peer leaves the answer in the store, so that a refusal can still reach the sender.
-    pub(crate) async fn await_peers_answer(&self, letter: &Letter, user: &str) -> Result<(), Denial> {
-        let way = self.sip.neighbours.way_to(|peers| owner(peers, letter, user));
-        if letter.media_plane().is_some() || way.is_none_or(|(_, trunk)| trunk.current(None).is_none()) {
-            return Ok(());
-        }
-        let (key, mut pause) = (keys::ingress::peer_answer(letter), Duration::from_millis(4));
-        let poll = async {
-            loop {
-                sleep(pause).await;
-                pause = (pause * 3 / 2).min(LONGEST_POLL);
-                if let Ok(Some(answer)) = self.store.get(&key).await {
-                    return answer.denial;
-                }
-            }
-        };
-        timeout(ANSWER_WAIT, poll).await.ok().flatten().map_or(Ok(()), Err)
-    }
-
     /// Tells the owner of a group or alias that one of our users wants it, or no longer does.
-    pub(crate) async fn publish_to_peer(&self, wish: PublishRequest) -> Result<PublishResponse, Status> {
-        let PublishRequest { subject, user, client, wanted, take_over } = wish;
+    pub(crate) async fn publish(&self, publication: PublishRequest) -> Result<PublishResponse, Status> {
+        let PublishRequest { subject, user, client, wanted, take_over } = publication;
         let (kind, id) = match subject.ok_or_else(|| Status::invalid_argument("no subject"))? {
             Subject::Group(group) => (PresenceKind::Affiliation, group),
             Subject::Alias(alias) => (PresenceKind::Alias, alias),
@@ -128,16 +97,16 @@ impl Ingress {
             HoldersPresence { kind, entity, holders: vec![(user, client.parse().ok())], take_over };
         let parts =
             vec![Part::new(media_type::INFO, info.encode()), Part::new(media_type::PIDF, presence.encode())];
-        let exchange = async {
+        let attempt = async {
             let (flow, mut dialog) = match kind {
-                PresenceKind::Affiliation => self.open_to(|peers| peers.of_group(&id)).await?,
-                PresenceKind::Alias => self.open_to(|peers| peers.of_alias(&id)).await?,
+                PresenceKind::Affiliation => self.peers.open_to(|peers| peers.of_group(&id)).await?,
+                PresenceKind::Alias => self.peers.open_to(|peers| peers.of_alias(&id)).await?,
             };
-            let draft = request(&mut dialog, Method::Publish, parts)
+            let draft = presence_request(&mut dialog, Method::Publish, parts)
                 .header("Expires", if wanted { FOREVER } else { 0 });
             flow.request(&draft).await.ok()
         };
-        let response = timeout(PUBLICATION_TIMEOUT, exchange).await.ok().flatten();
+        let response = timeout(PUBLICATION_TIMEOUT, attempt).await.ok().flatten();
         let response = response.filter(|response| response.status.is_success() || is_final_refusal(response));
         let response = response.ok_or_else(|| Status::unavailable("the peer cannot be reached"))?;
         Ok(PublishResponse {

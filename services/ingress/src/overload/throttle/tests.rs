@@ -28,11 +28,11 @@ impl System {
             for ms in (1000 * second..).take(1000) {
                 now += Duration::from_millis(1);
                 for _ in 0..*offered {
-                    let in_hand = match self.stage {
+                    let in_progress = match self.stage {
                         Stage::Acceptance => (queue.len() + path.len()) as u32,
                         Stage::Transit => 0,
                     };
-                    match throttle.try_take(now, in_hand) {
+                    match throttle.try_take(now, in_progress) {
                         Some(starts_at) => queue.push_back(starts_at),
                         None => refused += 1,
                     }

@@ -3,7 +3,7 @@
 //! It starts by the *least* delay seen in each period, as CoDel does: a burst delays some letters, and only a
 //! standing queue delays them all. From then on it steers by the mean.
 //!
-//! There are two limits. One is on the requests in hand, which follows every change of speed at once, as TCP's
+//! There are two limits. One is on the requests in progress, which follows every change of speed at once, as TCP's
 //! window does. The other is on the rate, since a letter that has been accepted is out of this process's sight.
 //!
 //! What is taken in one period starts together at its end. It then travels as one batch, which costs the least.
@@ -51,18 +51,18 @@ struct Delays {
 
 /// Foresees the delay of a flood, which would otherwise show only once its first requests are through.
 #[derive(Default)]
-struct Pile {
-    in_hand: u32,
-    /// Since the number in hand last stopped growing.
+struct Backlog {
+    in_progress: u32,
+    /// Since the number in progress last stopped growing.
     growth: u32,
     /// The best of late, so that a short stall is not taken for a lack of capacity.
     answers_per_second: f64,
 }
 
-impl Pile {
+impl Backlog {
     /// Returns how long it would take to answer what has piled up.
-    fn review(&mut self, in_hand: u32, taken: u32, elapsed: Duration) -> Duration {
-        let added = in_hand.saturating_sub(std::mem::replace(&mut self.in_hand, in_hand));
+    fn review(&mut self, in_progress: u32, taken: u32, elapsed: Duration) -> Duration {
+        let added = in_progress.saturating_sub(std::mem::replace(&mut self.in_progress, in_progress));
         self.growth = if added == 0 { 0 } else { self.growth + added };
         let answered = f64::from(taken.saturating_sub(added)) / elapsed.as_secs_f64();
         self.answers_per_second = answered.max(self.answers_per_second * FADING).max(FLOOR);
@@ -71,7 +71,7 @@ impl Pile {
 }
 
 /// One limit, steered by the wait in one stage.
-struct Dial {
+struct Limit {
     level: f64,
     least: f64,
     gain: f64,
@@ -81,7 +81,7 @@ struct Dial {
     was_reached: bool,
 }
 
-impl Dial {
+impl Limit {
     fn new(level: f64, least: f64, gain: f64) -> Self {
         Self { level: level.max(least), least, gain, unavoidable: Duration::ZERO, was_reached: false }
     }
@@ -107,9 +107,9 @@ impl Dial {
 }
 
 struct Limits {
-    window: Dial,
+    window: Limit,
     /// What the system is thought to manage in a second, and what is taken now.
-    capacity: Dial,
+    capacity: Limit,
     per_second: f64,
     last_refusal: Instant,
 }
@@ -117,19 +117,19 @@ struct Limits {
 impl Limits {
     fn new(capacity: f64, now: Instant) -> Self {
         Self {
-            window: Dial::new(capacity * (PERIOD + TARGET).as_secs_f64(), LEAST_WINDOW, WINDOW_GAIN),
-            capacity: Dial::new(capacity, FLOOR, RATE_GAIN),
+            window: Limit::new(capacity * (PERIOD + TARGET).as_secs_f64(), LEAST_WINDOW, WINDOW_GAIN),
+            capacity: Limit::new(capacity, FLOOR, RATE_GAIN),
             per_second: capacity,
             last_refusal: now,
         }
     }
 
     /// `taken` counts this period's requests so far.
-    fn refuses(&mut self, now: Instant, in_hand: u32, taken: u32) -> bool {
+    fn refuses(&mut self, now: Instant, in_progress: u32, taken: u32) -> bool {
         let reached = match f64::from(taken) / PERIOD.as_secs_f64() {
             ..FLOOR => return false,
             rate if rate >= self.per_second => &mut self.capacity,
-            _ if f64::from(in_hand) >= self.window.level => &mut self.window,
+            _ if f64::from(in_progress) >= self.window.level => &mut self.window,
             _ => return false,
         };
         (reached.was_reached, self.last_refusal) = (true, now);
@@ -147,11 +147,12 @@ impl Limits {
     }
 }
 
-pub(super) struct Throttle {
+/// Decides from the observed delays whether an ordinary request is shed.
+pub(crate) struct Throttle {
     intolerable: Duration,
     period_start: Instant,
     taken: u32,
-    pile: Pile,
+    backlog: Backlog,
     delays: [Option<Delays>; 2],
     /// What each stage takes with no queue.
     quickest: [Duration; 2],
@@ -166,7 +167,7 @@ impl Throttle {
             intolerable,
             period_start: now,
             taken: 0,
-            pile: Pile::default(),
+            backlog: Backlog::default(),
             delays: [None; 2],
             quickest: [Duration::MAX; 2],
             late_periods: 0,
@@ -185,9 +186,9 @@ impl Throttle {
         self.quickest[stage as usize] = self.quickest[stage as usize].min(delay);
     }
 
-    /// When the request is to start, if it is taken. `in_hand` counts the ordinary ones that are not yet answered.
-    pub(super) fn try_take(&mut self, now: Instant, in_hand: u32) -> Option<Instant> {
-        if self.refuses(now, in_hand) {
+    /// When the request is to start, if it is taken. `in_progress` counts the ordinary ones that are not yet answered.
+    pub(super) fn try_take(&mut self, now: Instant, in_progress: u32) -> Option<Instant> {
+        if self.refuses(now, in_progress) {
             return None;
         }
         self.taken += 1;
@@ -195,18 +196,18 @@ impl Throttle {
     }
 
     /// For a request that will be shed if so, and otherwise goes on to [`Self::try_take`].
-    pub(super) fn refuses(&mut self, now: Instant, in_hand: u32) -> bool {
+    pub(super) fn refuses(&mut self, now: Instant, in_progress: u32) -> bool {
         if now >= self.period_start + PERIOD {
-            self.review(now, in_hand);
+            self.review(now, in_progress);
         }
-        self.limits.as_mut().is_some_and(|limits| limits.refuses(now, in_hand, self.taken))
+        self.limits.as_mut().is_some_and(|limits| limits.refuses(now, in_progress, self.taken))
     }
 
-    fn review(&mut self, now: Instant, in_hand: u32) {
+    fn review(&mut self, now: Instant, in_progress: u32) {
         let elapsed = now - std::mem::replace(&mut self.period_start, now);
         let (taken, delays) = (std::mem::take(&mut self.taken), std::mem::take(&mut self.delays));
         self.limits.take_if(|limits| now >= limits.last_refusal + CALM);
-        let foreseen = self.pile.review(in_hand, taken, elapsed);
+        let foreseen = self.backlog.review(in_progress, taken, elapsed);
         let seen = delays.iter().flatten().map(|delays| delays.least).reduce(Duration::saturating_add);
         if foreseen.max(seen.unwrap_or_default()) > self.intolerable {
             self.late_periods = self.late_periods.saturating_add(1);
@@ -216,7 +217,7 @@ impl Throttle {
         let offered = f64::from(taken) / elapsed.as_secs_f64();
         if self.late_periods >= PATIENT_PERIODS && offered > FLOOR {
             // A flood's first answers are slowed by the work of taking it in.
-            let capacity = (offered / 2.0).min(3.0 * self.pile.answers_per_second);
+            let capacity = (offered / 2.0).min(3.0 * self.backlog.answers_per_second);
             self.limits.get_or_insert_with(|| Limits::new(capacity, now));
         }
         for stage in [Stage::Acceptance, Stage::Transit] {

@@ -7,7 +7,7 @@ use mcdata_proto::{
 use mcdata_sip::sdp::{Direction, Media, Msrp, Sdp, Setup};
 use mcdata_wire::{media_type, msrp::Uri, multipart::Body, xml::Info};
 
-use crate::legs::check_particulars;
+use crate::session::check_particulars;
 
 const SETUPS: [(Setup, MsrpSetup); 3] = [
     (Setup::Active, MsrpSetup::Active),
@@ -40,7 +40,7 @@ pub(super) fn end_in(sdp: &Sdp, kind: SessionKind) -> Result<MediaEnd, Denial> {
     Ok(MediaEnd { kind: Some(end) })
 }
 
-/// The server's own end. `one_way` is its direction if the session is a standalone transfer.
+/// Returns the server's own end. `one_way` is its direction if the session is a standalone transfer.
 pub(super) fn media_of(end: Option<&MediaEnd>, kind: SessionKind, one_way: Direction) -> Option<Media> {
     Some(match end?.kind.as_ref()? {
         Kind::Msrp(end) => Media::Msrp(Msrp {

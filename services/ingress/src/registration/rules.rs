@@ -7,12 +7,12 @@ use mcdata_proto::{
     internal::{ApiContact, Binding, Bindings, SipContact, binding::Door},
 };
 
-/// A binding never outlasts its token.
+/// Gives a binding a new lifetime, which never outlasts its token.
 pub(crate) fn extend(binding: &mut Binding, lifetime: Duration, now: Timestamp) {
     binding.expires_at = (now + lifetime).0.min(binding.token_expires_at);
 }
 
-/// Adds the client, or renews it if it is logged on already. `None` when the user has its fill of clients.
+/// Adds the client, or renews it if it is logged on already. Returns `None` if the user may have no more.
 pub(super) fn bind(bindings: &mut Bindings, mut offer: Binding, max_clients: u32) -> Option<Binding> {
     if let Some(known) = bindings.clients.iter_mut().find(|known| known.client == offer.client) {
         // A gRPC call that only needs some log-on has raced with one that opened a stream.
@@ -40,7 +40,7 @@ pub(super) fn bind(bindings: &mut Bindings, mut offer: Binding, max_clients: u32
     Some(offer)
 }
 
-/// The whole core counts as one flow.
+/// Returns what identifies the flow of a SIP client. The whole core counts as one flow.
 fn flow(binding: &Binding) -> Option<(&String, Option<(&String, u64)>)> {
     binding.sip().map(|contact: &SipContact| {
         let own = (!contact.is_behind_core()).then_some((&contact.remote_address, contact.connection));

@@ -1,0 +1,163 @@
+//! The receive streams of this process, and delivery on them.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use mcdata_platform::rpc::Peer;
+use mcdata_proto::{
+    Timestamp,
+    api::{
+        Acknowledgement, Delivery, Notice, Origin, ReceiveResponse, Report, Reports, ShortData,
+        StatusChanged, delivery, receive_response::Kind,
+    },
+    internal::{Binding, Caller, Handover, Letter, letter::Content},
+};
+use parking_lot::Mutex;
+use tokio::{sync::oneshot, time::sleep};
+use tokio_util::sync::CancellationToken;
+
+use super::streams::ResponseSender;
+
+const ACKNOWLEDGEMENT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The open receive streams, by user and then by client. This is the transport for gRPC clients.
+#[derive(Default)]
+pub(crate) struct Receivers(Mutex<HashMap<String, HashMap<String, Arc<Receiver>>>>);
+
+/// One client's receive stream.
+pub(crate) struct Receiver {
+    events: ResponseSender<ReceiveResponse>,
+    /// The last number that was given to a delivery, and those that are not yet acknowledged.
+    unacknowledged: Mutex<(u64, HashMap<u64, oneshot::Sender<Handover>>)>,
+    ended: CancellationToken,
+    peer: Peer,
+}
+
+impl Receiver {
+    pub(super) fn new(events: ResponseSender<ReceiveResponse>, peer: Peer) -> Self {
+        Self { events, unacknowledged: Mutex::default(), ended: CancellationToken::new(), peer }
+    }
+
+    /// Resolves when the stream has ended, or a newer one has replaced it.
+    pub(super) async fn ended(&self) {
+        self.ended.cancelled().await;
+    }
+
+    /// Queues an event. Returns `false` when the stream has ended or is not being read.
+    pub(super) fn tell(&self, kind: Kind) -> bool {
+        self.events.try_send(Ok(ReceiveResponse { kind: Some(kind) })).is_ok()
+    }
+
+    pub(super) fn acknowledge(&self, Acknowledgement { number, refuse }: Acknowledgement) {
+        if let Some(waiter) = self.unacknowledged.lock().1.remove(&number) {
+            let _ = waiter.send(if refuse { Handover::Refused } else { Handover::Delivered });
+        }
+    }
+}
+
+/// Forgets a delivery that is no longer waited for.
+struct Awaited(Arc<Receiver>, u64);
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        self.0.unacknowledged.lock().1.remove(&self.1);
+    }
+}
+
+/// Keeps a stream among the [`Receivers`] until it is dropped.
+pub(crate) struct Listing<'a> {
+    receivers: &'a Receivers,
+    user: &'a str,
+    receiver: Arc<Receiver>,
+}
+
+impl Drop for Listing<'_> {
+    fn drop(&mut self) {
+        self.receiver.ended.cancel();
+        let mut users = self.receivers.0.lock();
+        let Some(clients) = users.get_mut(self.user) else { return };
+        clients.retain(|_, receiver| !Arc::ptr_eq(receiver, &self.receiver));
+        if clients.is_empty() {
+            users.remove(self.user);
+        }
+    }
+}
+
+impl Receivers {
+    /// Lists a client's stream in place of any older one. `first` goes before any delivery.
+    pub(super) fn insert<'a>(
+        &'a self,
+        caller: &'a Caller,
+        receiver: &Arc<Receiver>,
+        first: Kind,
+    ) -> Listing<'a> {
+        let mut users = self.0.lock();
+        receiver.tell(first);
+        if let Some(older) =
+            users.entry(caller.user.clone()).or_default().insert(caller.client.clone(), receiver.clone())
+        {
+            older.ended.cancel();
+        }
+        Listing { receivers: self, user: &caller.user, receiver: receiver.clone() }
+    }
+
+    pub(super) fn get(&self, user: &str, client: &str) -> Option<Arc<Receiver>> {
+        self.0.lock().get(user)?.get(client).cloned()
+    }
+
+    /// Tells a user's clients that its groups or aliases have changed.
+    pub(crate) fn announce(&self, user: &str) {
+        for receiver in self.0.lock().get(user).into_iter().flat_map(HashMap::values) {
+            receiver.tell(Kind::StatusChanged(StatusChanged {}));
+        }
+    }
+
+    /// Sends before it returns.
+    pub(crate) fn deliver(
+        &self,
+        letter: &Letter,
+        user: &str,
+        binding: &Binding,
+    ) -> impl Future<Output = Handover> + use<> {
+        let receiver = self.get(user, &binding.client).filter(|receiver| !receiver.peer.is_dismissed());
+        let sent = receiver.and_then(|receiver| {
+            let (waiter, answer) = oneshot::channel();
+            let number = {
+                let (last, waiters) = &mut *receiver.unacknowledged.lock();
+                *last += 1;
+                waiters.insert(*last, waiter);
+                *last
+            };
+            let awaited = Awaited(receiver, number);
+            awaited.0.tell(Kind::Delivery(to_api(number, letter, user))).then_some((awaited, answer))
+        });
+        async move {
+            let Some((awaited, answer)) = sent else { return Handover::Unreachable };
+            tokio::select! {
+                biased;
+                answer = answer => answer.unwrap_or(Handover::Unreachable),
+                () = awaited.0.ended.cancelled() => Handover::Unreachable,
+                () = sleep(ACKNOWLEDGEMENT_TIMEOUT) => Handover::Unreachable,
+            }
+        }
+    }
+}
+
+fn to_api(number: u64, letter: &Letter, user: &str) -> Delivery {
+    let content = letter.content.as_ref().map(|content| match content {
+        Content::Sds(sds) => delivery::Content::Data(ShortData::from_parts(&sds.signalling, &sds.payload)),
+        Content::Reports(reports) => delivery::Content::Reports(Reports {
+            reports: reports
+                .notifications
+                .iter()
+                .filter_map(|part| Report::from_part(part, &letter.sender))
+                .collect(),
+        }),
+        Content::Notice(_) => delivery::Content::Notice(Notice::of(letter)),
+    });
+    Delivery {
+        number,
+        origin: Some(Origin::of(letter, user)),
+        accepted_at: Some(Timestamp(letter.accepted_at).into()),
+        content,
+    }
+}

@@ -1,0 +1,9 @@
+//! What sessions have in common on either API: the way to the media service, and the life of a leg.
+
+mod legs;
+mod media;
+mod particulars;
+
+pub(crate) use legs::{BINDING_CHECK_INTERVAL, Legs};
+pub(crate) use media::{MediaClient, MediaPool, media_lost};
+pub(crate) use particulars::check_particulars;

@@ -1,0 +1,78 @@
+//! Reads a peer's requests. It may speak for its own users, and for anyone within its own groups.
+
+use bytes::Bytes;
+use mcdata_proto::{
+    Proposal,
+    api::{Denial, Refusal},
+    internal::{Action, Addressing, Letter},
+};
+use mcdata_sip::{Method, Request};
+use mcdata_wire::{Identity, media_type, multipart::Body, xml::Info};
+use uuid::Uuid;
+
+use crate::{
+    peers::PeerDirectory,
+    sip::{
+        body::read_body,
+        origin::{Origin, PeerRole},
+        parse,
+        refusal::malformed,
+    },
+};
+
+/// Returns for whom a peer speaks in a request. A subscription and its notifications are the peer's own.
+pub(crate) fn peer_origin(
+    directory: &PeerDirectory,
+    peer: Identity,
+    request: &Request,
+) -> Result<Origin, Denial> {
+    if matches!(request.method, Method::Subscribe | Method::Notify) {
+        return Ok(Origin::of_peer(PeerRole { peer: peer.clone(), relays: false }, peer));
+    }
+    let (_, info) = read_body(request)?;
+    let user = info.calling_user.ok_or_else(|| malformed("a server must give mcdata-calling-user-id"))?;
+    let relays = request.method != Method::Publish
+        && info
+            .calling_group
+            .is_some_and(|group| directory.owns(&peer, |peers| peers.of_group(group.as_str())));
+    if !relays && !directory.owns(&peer, |peers| peers.of_user(user.as_str())) {
+        return Err(Refusal::OtherUser.because("the peer owns neither the user nor the group"));
+    }
+    Ok(Origin::of_peer(PeerRole { peer, relays }, user))
+}
+
+/// Amends what was read as if from a client. `info` is that of the request.
+pub(crate) fn adapt(proposal: &mut Proposal, info: &Info, peer_role: &PeerRole) {
+    let (facts, named) = (&mut proposal.facts, info.request_uri.iter().map(ToString::to_string));
+    facts.requested_priority = info.used_priority.or(info.requested_priority);
+    facts.claimed_client.clear();
+    facts.relayed = peer_role.relays;
+    if peer_role.relays {
+        facts.group = info.calling_group.as_ref().map(ToString::to_string).unwrap_or_default();
+        facts.targets = named.collect();
+        facts.set_addressing(Addressing::Group);
+    } else if facts.addressing() != Addressing::Group && facts.targets.is_empty() {
+        facts.targets = named.collect();
+    }
+}
+
+/// Reads a MESSAGE from a peer.
+pub(crate) fn read_from_peer(request: &Request, peer_role: &PeerRole) -> Result<Proposal, Denial> {
+    let (body, info) = read_body(request)?;
+    let mut proposal = match aggregate_in(&body).filter(|_| peer_role.relays) {
+        Some(reports) => Proposal::from_reports(reports)?,
+        None => parse::read(request)?,
+    };
+    if proposal.facts.action() == Action::Notice {
+        // It has no message ID, and a peer that tries again keeps the Call-ID.
+        proposal.message_id =
+            Uuid::parse_str(&Letter::id_from([request.call_id.as_bytes()])).unwrap_or_default();
+    }
+    adapt(&mut proposal, &info, peer_role);
+    Ok(proposal)
+}
+
+fn aggregate_in(body: &Body) -> Option<Vec<Bytes>> {
+    let parts: Vec<_> = body.all(media_type::SIGNALLING).cloned().collect();
+    (!parts.is_empty() && body.first(media_type::PAYLOAD).is_none()).then_some(parts)
+}
