@@ -50,6 +50,7 @@ mod refusals;
 mod reports;
 mod restarts;
 mod rules;
+mod session_emergencies;
 mod sessions;
 mod sip;
 mod sip_core;

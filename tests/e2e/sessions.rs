@@ -15,6 +15,7 @@ scenarios![
     both_ends_speak_and_reports_reach_the_history,
     policy_and_aliases_decide_who_is_called,
     members_accept_refuse_come_late_and_leave,
+    a_member_that_missed_its_invitation_is_invited_when_it_returns,
     a_member_that_does_not_read_is_dropped_and_stalls_no_one,
 ];
 
@@ -159,6 +160,34 @@ async fn members_accept_refuse_come_late_and_leave(setup: Setup) {
     at_erin.hang_up().await;
     assert_eq!(at_dave.ended().await, Reason::new(200, "no one else is left in the session"));
     is_not_invited(&carol).await;
+}
+
+async fn a_member_that_missed_its_invitation_is_invited_when_it_returns(setup: Setup) {
+    let names = ["alice", "bob", "away", "ringing", "refuses", "leaves"];
+    let members = names.map(|name| json!({"id": id(name)}));
+    // Longer than a test waits for anything, so that no invitation ends by running out.
+    let setup =
+        setup.service(json!({"inviteTimeout": "2m"})).with("Group", "yard", json!({"members": members}));
+    let lab = setup.start().await;
+    let [alice, bob, away, ringing, refuses, leaves] = lab.yard(names).await;
+    let away = away.disconnect().await;
+    let (at_alice, [_at_bob, at_leaves]) = session(&alice, &call_group("yard"), [&bob, &leaves]).await;
+    invited(&refuses).await.refuse(Status::DECLINE, "", None);
+    at_leaves.hang_up().await;
+    let unanswered = invited(&ringing).await;
+
+    let ringing = lab.log_on_elsewhere(ringing.config().clone()).await;
+    let at_ringing = join(&ringing).await;
+    soon("the first invitation to be withdrawn", unanswered.withdrawn()).await;
+    let refuses = lab.log_on_elsewhere(refuses.disconnect().await).await;
+    let leaves = lab.log_on_elsewhere(leaves.disconnect().await).await;
+    // It returns last, so the check that finds it would have found the other two.
+    let away = lab.log_on_elsewhere(away).await;
+    let at_away = join(&away).await;
+    at_alice.say("all here").await;
+    at_away.hears("alice", "all here").await;
+    at_ringing.hears("alice", "all here").await;
+    tokio::join!(is_not_invited(&refuses), is_not_invited(&leaves));
 }
 
 async fn a_member_that_does_not_read_is_dropped_and_stalls_no_one(setup: Setup) {

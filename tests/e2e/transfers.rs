@@ -1,6 +1,6 @@
 //! Standalone short data on the media plane.
 
-use std::cell::RefCell;
+use std::{cell::RefCell, time::Duration};
 
 use mcdata_client::{Handset, Message, Received, Sent, Target};
 use mcdata_proto::internal::RecipientState;
@@ -15,6 +15,8 @@ scenarios![
     to_a_group_its_chosen_members_and_aliases,
     policy_decides_on_the_request_and_then_on_the_content,
     a_recipient_whose_leg_fails_is_invited_again,
+    a_hunt_goes_on_after_a_failure_at_any_stage,
+    a_hunt_does_not_cut_off_a_holder_that_is_slow,
 ];
 
 async fn gets(recipient: &Handset, message: &Message) -> Received {
@@ -133,6 +135,55 @@ async fn a_recipient_whose_leg_fails_is_invited_again(setup: Setup) {
     let held = bulk(Target::User(id("carol")), 100_000);
     transfer(&alice, &held).await.unwrap();
     gets(&lab.user("carol").await, &held).await;
+}
+
+async fn a_hunt_goes_on_after_a_failure_at_any_stage(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, refuses, drops, gone, last] = lab.users(["alice", "refuses", "drops", "gone", "last"]).await;
+    for holder in [&refuses, &drops, &gone, &last] {
+        holder.activate(&[id("signaller")], false).await.unwrap();
+        holder.answer_by_itself(false);
+    }
+    gone.disconnect().await;
+    let taken = bulk(Target::Alias(id("signaller")), 100_000);
+    transfer(&alice, &taken).await.unwrap();
+    gets(&refuses, &taken).await.answer(Status::FORBIDDEN);
+    let unanswered = gets(&drops, &taken).await;
+    drops.disconnect().await;
+    drop(unanswered);
+    let mut received = gets(&last, &taken).await;
+    assert_eq!(received.info.called_alias, Some(id("signaller")));
+    received.answer(Status::OK);
+
+    let unwanted = bulk(Target::Alias(id("signaller")), 100_000);
+    transfer(&alice, &unwanted).await.unwrap();
+    for holder in [&refuses, &last] {
+        gets(holder, &unwanted).await.answer(Status::FORBIDDEN);
+    }
+    let report = alice.next().await.reports().remove(0);
+    assert_eq!(
+        (report.disposition, report.message, report.sender),
+        (Disposition::Undelivered, unwanted.signalling.message, Some(id("signaller").into()))
+    );
+}
+
+async fn a_hunt_does_not_cut_off_a_holder_that_is_slow(setup: Setup) {
+    let lab = setup.service(json!({"huntTimeout": "2s"})).start().await;
+    let [alice, slow, next] = lab.users(["alice", "slow", "next"]).await;
+    for holder in [&slow, &next] {
+        holder.activate(&[id("signaller")], false).await.unwrap();
+    }
+    slow.answer_by_itself(false);
+    let message = bulk(Target::Alias(id("signaller")), 100_000);
+    transfer(&alice, &message).await.unwrap();
+    let mut received = gets(&slow, &message).await;
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    received.answer(Status::OK);
+
+    // A sender's hunts for one alias keep their order, so the first would come before this one.
+    alice.say(&to_alias("signaller", "later")).await;
+    slow.hears("later").await.answer(Status::FORBIDDEN);
+    next.hears("later").await;
 }
 
 #[tokio::test]

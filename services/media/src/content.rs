@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use mcdata_model::{AliasId, Procedure, Proposal, Sds, UserId};
 use mcdata_msrp::{Event, Message, SendError};
 use mcdata_proto::{
-    Proposal,
     api::{Denial, Refusal},
-    internal::{Action, InBand, InBandResult, signal::Kind},
+    internal::{InBand, InBandResult, signal::Kind},
 };
 use mcdata_wire::{
     Identity, media_type,
@@ -21,22 +21,25 @@ use tokio::{
 
 const IN_BAND_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(crate) enum Arrival {
+/// What a client has sent.
+pub(crate) enum Inbound {
     /// See `mcdata_msrp::Event`.
     Partial(Event),
-    Whole(Box<Whole>),
+    Whole(Box<InboundMessage>),
 }
 
-pub(crate) struct Whole {
+/// A whole message from a client, which has yet to be answered.
+pub(crate) struct InboundMessage {
     /// Short data or a report.
     pub(crate) proposal: Proposal,
     /// Whom an MSRP header says that it is from.
-    pub(crate) named_sender: String,
+    pub(crate) named_sender: Option<UserId>,
     /// The MSRP message that held all of it, with its ID.
     pub(crate) as_sent: Option<(String, Bytes)>,
     pub(crate) reply: Reply,
 }
 
+/// The way to answer one message.
 pub(crate) enum Reply {
     Msrp(mcdata_msrp::Responder),
     InBand(mpsc::Sender<Kind>, u64),
@@ -61,7 +64,8 @@ impl Reply {
     }
 }
 
-pub(crate) enum Inlet {
+/// Reads one client's messages.
+pub(crate) enum ContentReader {
     /// Signalling and payload may come as two messages, of which `half` is the first.
     Msrp {
         receiver: mcdata_msrp::Receiver,
@@ -73,7 +77,7 @@ pub(crate) enum Inlet {
     },
 }
 
-impl Inlet {
+impl ContentReader {
     pub(crate) fn msrp(receiver: mcdata_msrp::Receiver) -> Self {
         Self::Msrp { receiver, half: None }
     }
@@ -86,9 +90,9 @@ impl Inlet {
     }
 
     /// Answers by itself what cannot be understood. `None` once the client's connection has gone.
-    pub(crate) async fn next(&mut self) -> Option<Arrival> {
+    pub(crate) async fn next(&mut self) -> Option<Inbound> {
         loop {
-            let mut named_sender = String::new();
+            let mut named_sender = None;
             let (outcome, as_sent, reply) = match self {
                 Self::InBand { signals, arrivals } => {
                     let InBand { number, signalling, payload, sender_alias, .. } = arrivals.recv().await?;
@@ -97,7 +101,7 @@ impl Inlet {
                         Some(&payload).filter(|payload| !payload.is_empty()),
                     );
                     (
-                        proposal.map(|proposal| Some(proposal.under_alias(sender_alias))),
+                        proposal.map(|proposal| Some(proposal.under_alias(AliasId::non_empty(sender_alias)))),
                         None,
                         Reply::InBand(signals.clone(), number),
                     )
@@ -107,21 +111,23 @@ impl Inlet {
                         let [sender, alias] = [SENDER, SENDER_ALIAS].map(|name| {
                             let identity =
                                 responder.header(name).and_then(|value| value.parse::<Identity>().ok());
-                            identity.map(String::from).unwrap_or_default()
+                            identity.map(String::from)
                         });
-                        named_sender = sender;
+                        named_sender = sender.map(UserId::new);
                         let is_all =
                             half.is_none() && content_type.to_ascii_lowercase().starts_with("multipart/");
                         let proposal = join_halves(half, &content_type, &body)
-                            .map(|whole| Some(whole?.under_alias(alias)));
+                            .map(|whole| Some(whole?.under_alias(alias.map(AliasId::new))));
                         (proposal, is_all.then_some((id, body)), Reply::Msrp(responder))
                     }
-                    partial => return Some(Arrival::Partial(partial)),
+                    partial => return Some(Inbound::Partial(partial)),
                 },
             };
             match outcome {
                 Ok(Some(proposal)) => {
-                    return Some(Arrival::Whole(Whole { proposal, named_sender, as_sent, reply }.into()));
+                    return Some(Inbound::Whole(
+                        InboundMessage { proposal, named_sender, as_sent, reply }.into(),
+                    ));
                 }
                 incomplete => reply.send(incomplete.map(drop)).await,
             }
@@ -148,29 +154,33 @@ fn join_halves(
         Proposal::from_parts(body.first(media_type::SIGNALLING), body.first(media_type::PAYLOAD))
     };
     let alone = read(&body)?;
-    if !alone.facts.parts_missing || alone.facts.action() == Action::Report {
+    if !alone.request.content.parts_missing || alone.request.procedure == Procedure::Report {
         return Ok(Some(alone));
     }
     body.0.extend(half.take());
-    let joined = read(&body)?;
-    if joined.facts.parts_missing {
+    let accepted_leg = read(&body)?;
+    if accepted_leg.request.content.parts_missing {
         *half = body.0.into_iter().next();
         return Ok(None);
     }
-    Ok(Some(joined))
+    Ok(Some(accepted_leg))
 }
 
-/// What is sent to clients. The MSRP body is made once for all of them.
-pub(crate) struct Speech {
+/// A message for clients. The MSRP body is made once for all of them.
+pub(crate) struct OutboundMessage {
     pub(crate) in_band: InBand,
     pub(crate) content_type: String,
     pub(crate) body: Bytes,
-    /// Of the first member that it is sent to.
+    /// The answer of the first member that it is sent to.
     pub(crate) first_answer: SetOnce<Result<(), SendError>>,
 }
 
-impl Speech {
-    pub(crate) fn new(signalling: &Bytes, payload: &Bytes, sender: &str, sender_alias: &str) -> Self {
+impl OutboundMessage {
+    pub(crate) fn new(
+        Sds { signalling, payload, .. }: &Sds,
+        sender: Option<&UserId>,
+        sender_alias: Option<&AliasId>,
+    ) -> Self {
         let parts = [
             Part::new(media_type::SIGNALLING, signalling.clone()),
             Part::new(media_type::PAYLOAD, payload.clone()),
@@ -182,35 +192,37 @@ impl Speech {
             number: 0,
             signalling: signalling.clone(),
             payload: payload.clone(),
-            sender: sender.into(),
-            sender_alias: sender_alias.into(),
+            sender: sender.map(Into::into).unwrap_or_default(),
+            sender_alias: sender_alias.map(Into::into).unwrap_or_default(),
         };
         Self { in_band, content_type, body, first_answer: SetOnce::new() }
     }
 }
 
-pub(crate) enum Outlet {
+/// Sends messages to one client.
+pub(crate) enum ContentWriter {
     Msrp(mcdata_msrp::Sender),
     InBand { signals: mpsc::Sender<Kind>, results: mpsc::Receiver<InBandResult>, sent: u64 },
 }
 
-impl Outlet {
+impl ContentWriter {
     /// Resolves when the client has answered.
-    pub(crate) async fn send(&mut self, speech: &Speech) -> Result<(), SendError> {
+    pub(crate) async fn send(&mut self, message: &OutboundMessage) -> Result<(), SendError> {
         match self {
             Self::Msrp(sender) => {
-                let names = [(SENDER, &speech.in_band.sender), (SENDER_ALIAS, &speech.in_band.sender_alias)];
+                let names =
+                    [(SENDER, &message.in_band.sender), (SENDER_ALIAS, &message.in_band.sender_alias)];
                 let headers = names
                     .into_iter()
                     .filter(|(_, value)| !value.is_empty())
                     .map(|(name, value)| (name, value.clone()));
-                sender.send(&speech.content_type, speech.body.clone(), headers.collect()).await
+                sender.send(&message.content_type, message.body.clone(), headers.collect()).await
             }
             Self::InBand { signals, results, sent } => {
                 *sent += 1;
                 let exchange = async {
                     signals
-                        .send(Kind::InBand(InBand { number: *sent, ..speech.in_band.clone() }))
+                        .send(Kind::InBand(InBand { number: *sent, ..message.in_band.clone() }))
                         .await
                         .ok()?;
                     loop {

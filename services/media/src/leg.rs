@@ -1,18 +1,19 @@
 //! One client's part in a session, seen through its ingress process.
 
 use mcdata_contracts::SignalStream;
+use mcdata_model::Caller;
 use mcdata_msrp::ConnectError;
-use mcdata_proto::internal::{Caller, Hangup, InBand, InBandResult, signal::Kind};
+use mcdata_proto::internal::{Hangup, InBand, InBandResult, signal::Kind};
 use tokio::sync::mpsc;
 
 use crate::{
-    content::{Inlet, Outlet},
+    content::{ContentReader, ContentWriter},
     plane::Port,
 };
 
 const MAX_UNREAD: usize = 4;
 
-/// Dropping it, and the inlet and outlet made from it, ends the leg.
+/// Dropping it, and the reader and writer made from it, ends the leg.
 pub(crate) struct Leg {
     pub(crate) client: Caller,
     signals: mpsc::Sender<Kind>,
@@ -21,16 +22,17 @@ pub(crate) struct Leg {
 }
 
 impl Leg {
-    pub(crate) fn new(mut line: SignalStream, client: Caller) -> Self {
+    pub(crate) fn new(mut stream: SignalStream, client: Caller) -> Self {
         let (to_control, control) = mpsc::channel(MAX_UNREAD);
-        let ((to_inlet, inlet), (to_outlet, outlet)) = (mpsc::channel(MAX_UNREAD), mpsc::channel(MAX_UNREAD));
-        let signals = line.sender();
+        let ((to_reader, reader), (to_writer, writer)) =
+            (mpsc::channel(MAX_UNREAD), mpsc::channel(MAX_UNREAD));
+        let signals = stream.sender();
         tokio::spawn(async move {
             let sort = async {
-                while let Some(signal) = line.next().await {
+                while let Some(signal) = stream.next().await {
                     match signal {
-                        Kind::InBand(content) => drop(to_inlet.send(content).await),
-                        Kind::InBandResult(result) => drop(to_outlet.try_send(result)),
+                        Kind::InBand(content) => drop(to_reader.send(content).await),
+                        Kind::InBandResult(result) => drop(to_writer.try_send(result)),
                         other => drop(to_control.send(other).await),
                     }
                 }
@@ -40,7 +42,7 @@ impl Leg {
                 () = to_control.closed() => {}
             }
         });
-        Self { client, signals, control, in_band: Some((inlet, outlet)) }
+        Self { client, signals, control, in_band: Some((reader, writer)) }
     }
 
     pub(crate) async fn send(&self, signal: Kind) {
@@ -78,18 +80,18 @@ impl Leg {
     pub(crate) fn connect(
         &mut self,
         port: Port,
-    ) -> impl Future<Output = Result<(Outlet, Inlet), ConnectError>> + use<> {
+    ) -> impl Future<Output = Result<(ContentWriter, ContentReader), ConnectError>> + use<> {
         let (signals, in_band) = (self.signals.clone(), self.in_band.take());
         async move {
             match (port, in_band) {
                 (Port::Msrp(agreed), _) => {
                     let (channel, path, dial) = *agreed;
                     let (sender, receiver) = channel.start(path, dial).await?;
-                    Ok((Outlet::Msrp(sender), Inlet::msrp(receiver)))
+                    Ok((ContentWriter::Msrp(sender), ContentReader::msrp(receiver)))
                 }
                 (Port::InBand, Some((arrivals, results))) => Ok((
-                    Outlet::InBand { signals: signals.clone(), results, sent: 0 },
-                    Inlet::InBand { signals, arrivals },
+                    ContentWriter::InBand { signals: signals.clone(), results, sent: 0 },
+                    ContentReader::InBand { signals, arrivals },
                 )),
                 (Port::InBand, None) => Err(ConnectError::Timeout),
             }

@@ -3,11 +3,11 @@
 
 mod addresses;
 mod content;
-mod conversation;
+mod invite;
 mod leg;
 mod metrics;
 mod plane;
-mod ringing;
+mod sds_session;
 mod service;
 mod session;
 mod standalone;
@@ -22,7 +22,8 @@ use std::{
 
 pub use addresses::AddressRule;
 use futures::join;
-use mcdata_contracts::{Disposition, IngressPool, OrUnavailable, Policy};
+use mcdata_contracts::{Disposition, IngressPool, Policy};
+use mcdata_model::{Caller, Grant, Request, Urgency, Verdict};
 pub use mcdata_msrp::Tls;
 use mcdata_platform::{
     Platform,
@@ -32,7 +33,7 @@ use mcdata_platform::{
 };
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{Grant, Submission, media_service_server::MediaServiceServer, verdict::Outcome},
+    internal::media_service_server::MediaServiceServer,
 };
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -54,6 +55,7 @@ pub struct Config {
     pub ingress: Address,
 }
 
+/// What all the sessions of this process share.
 struct Media {
     address: String,
     store: Store,
@@ -64,7 +66,7 @@ struct Media {
     plane: plane::Plane,
     relay: tunnel::Relay,
     sessions: session::Sessions,
-    receivers: standalone::Receivers,
+    pending_legs: standalone::PendingLegs,
     metrics: metrics::MediaMetrics,
 }
 
@@ -84,24 +86,27 @@ pub fn run(
         plane: plane::Plane::open(&config)?,
         relay: tunnel::Relay::open(&config, &platform.metrics)?,
         sessions: session::Sessions::default(),
-        receivers: standalone::Receivers::default(),
+        pending_legs: standalone::PendingLegs::default(),
         metrics: metrics::MediaMetrics::new(&platform.metrics),
         address: config.advertise,
     });
     let server = MediaServiceServer::new(service::Service(media.clone()))
         .max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
     Ok(async move {
-        join!(rpc::serve(listener, Routes::new(server), &stop), media.keep_house(&stop));
+        join!(rpc::serve(listener, Routes::new(server), &stop), media.keep_heartbeat(&stop));
     })
 }
 
 impl Media {
-    /// For a request that cannot be redirected, as it is not what opens a session.
-    async fn ask(&self, facts: Submission) -> Result<Grant, Denial> {
-        match self.policy.decide_as(facts.claimed_urgency() as i32 != 0, facts).await.or_unavailable()? {
-            Outcome::Grant(grant) => Ok(grant),
-            Outcome::Denial(denial) => Err(denial),
-            Outcome::Redirect(_) => Err(Refusal::CalledPartyUnknown.into()),
+    /// Has policy decide a request that cannot be redirected, as it is not what opens a session.
+    async fn ask(&self, caller: &Caller, request: &Request, traceparent: &str) -> Result<Grant, Denial> {
+        match self.decide(caller, request, traceparent).await? {
+            Verdict::Grant(grant) => Ok(grant),
+            Verdict::Redirect(_) => Err(Refusal::CalledPartyUnknown.into()),
         }
+    }
+
+    async fn decide(&self, caller: &Caller, request: &Request, traceparent: &str) -> Result<Verdict, Denial> {
+        self.policy.decide(caller, request, request.claimed_urgency() != Urgency::Ordinary, traceparent).await
     }
 }

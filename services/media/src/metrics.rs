@@ -15,7 +15,7 @@ impl MediaMetrics {
             sessions: metrics.register("sessions", "Sessions that this process holds", Family::default()),
             sessions_started: metrics.counters("sessions_started", "Sessions that policy granted"),
             msrp_connections: metrics.gauge("msrp_connections", "Open MSRP connections"),
-            msrp_messages: metrics.counters("msrp_messages", "Whole messages on the media plane"),
+            msrp_messages: metrics.counters("msrp_messages", "InboundMessage messages on the media plane"),
         };
         for kind in [SessionKind::Standalone, SessionKind::Conversation, SessionKind::Tunnel] {
             drop(this.sessions.get_or_create(&[("kind", kind.label())]));

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use mcdata_contracts::SignalStream;
+use mcdata_model::{Client, ClientId, DeliveryResult, UserId};
 use mcdata_platform::rpc::Answers;
 use mcdata_proto::internal::{carry_request::What, media_service_server::MediaService, *};
 use tonic::{Request, Response, Status, Streaming};
@@ -20,12 +21,12 @@ impl MediaService for Service {
         &self,
         request: Request<Streaming<OpenRequest>>,
     ) -> Result<Response<Self::OpenStream>, Status> {
-        let (line, response) = SignalStream::accept(
+        let (signals, response) = SignalStream::accept(
             request.into_inner(),
             |request| request.signal,
             |signal| OpenResponse { signal },
         );
-        tokio::spawn(self.0.clone().open(line));
+        tokio::spawn(self.0.clone().open(signals));
         Ok(response)
     }
 
@@ -38,11 +39,20 @@ impl MediaService for Service {
             return Err(Status::invalid_argument("the request is incomplete"));
         };
         let carry = async move {
-            let handover = match what {
-                What::TransferId(transfer) => media.receivers.finish(transfer, user, binding.client).await,
-                What::Letter(letter) => media.carry(letter, user, binding).await,
+            let user = UserId::new(user);
+            let result = match what {
+                What::TransferId(transfer) => {
+                    media
+                        .pending_legs
+                        .finish(transfer, Client { user, id: ClientId::new(binding.client) })
+                        .await
+                }
+                What::Letter(letter) => match letter.try_into() {
+                    Ok(letter) => media.carry(letter, &user, binding).await,
+                    Err(_) => DeliveryResult::Refused,
+                },
             };
-            Ok(CarryResponse { handover: handover.into() })
+            Ok(CarryResponse { handover: Handover::from(result).into() })
         };
         Ok(Response::new(stream::once(carry).boxed()))
     }

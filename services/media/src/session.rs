@@ -9,14 +9,16 @@ use std::{
     time::Duration,
 };
 
-use mcdata_contracts::{SignalStream, keys, unavailable};
+use mcdata_contracts::{SignalStream, keys};
+use mcdata_model::{
+    Caller, Grant, GroupId, Letter, Proposal, Request, SessionTerms, Submitted, Timestamp, Verdict,
+};
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
-    Proposal, Timestamp,
     api::{Denial, Refusal},
     internal::{
-        Acceptance, Call, Grant, Hangup, Heartbeat, Letter, MediaEnd, Particulars, SessionKind,
-        SessionSummary, SessionTerms, Submission, answer, signal::Kind, verdict::Outcome,
+        Acceptance, Call, Hangup, Heartbeat, MediaEnd, Particulars, SessionKind, SessionSummary, answer,
+        signal::Kind,
     },
 };
 use parking_lot::Mutex;
@@ -26,17 +28,19 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::{Media, leg::Leg};
+use crate::{Media, leg::Leg, sds_session};
 
 const MAX_SESSIONS: usize = 20_000;
 const FIRST_SIGNAL_TIMEOUT: Duration = Duration::from_secs(5);
 const HEARTBEAT_LIFETIME: Duration = Duration::from_secs(3600);
 
+/// A transfer, an SDS session or a tunnel that policy has granted.
 pub(crate) struct Session {
     pub(crate) id: String,
     pub(crate) kind: SessionKind,
-    /// The facts of the request that opened it.
-    pub(crate) opening: Submission,
+    pub(crate) initiator: Caller,
+    /// The request that opened it.
+    pub(crate) opening: Request,
     pub(crate) grant: Grant,
     pub(crate) terms: SessionTerms,
     /// Who is calling, for those who are invited.
@@ -53,6 +57,11 @@ impl Session {
         self.ended.wait().await.clone()
     }
 
+    /// The group, if this server controls it.
+    pub(crate) fn own_group(&self) -> Option<&GroupId> {
+        self.opening.target.group().filter(|_| !self.grant.peers_group)
+    }
+
     pub(crate) fn caller_waits(&self) -> bool {
         self.caller_waits.load(Ordering::Relaxed)
     }
@@ -60,15 +69,14 @@ impl Session {
     /// Tells the caller of the first callee to accept.
     pub(crate) async fn answer(&self, caller: &Leg, media: MediaEnd, callee: Acceptance) {
         self.caller_waits.store(false, Ordering::Relaxed);
-        let was_refused_alert =
-            self.opening.indicators.unwrap_or_default().alert() && !self.about.indicators().alert();
-        let correction = self.about.indicators.filter(|_| was_refused_alert);
+        let was_refused_alert = self.opening.indicators.alert() && !self.about.indicators.alert();
+        let correction = was_refused_alert.then_some(self.about.indicators);
         let acceptance = Acceptance { media: Some(media), session_id: self.id.clone(), correction, ..callee };
         caller.send(Kind::answer(acceptance)).await;
     }
 }
 
-/// `None` once the process is stopping.
+/// The running sessions, by ID. `None` once the process is stopping.
 pub(crate) struct Sessions(Mutex<Option<HashMap<String, Arc<Session>>>>);
 
 impl Default for Sessions {
@@ -82,15 +90,12 @@ impl Sessions {
         let summary = |session: &Arc<Session>| SessionSummary {
             id: session.id.clone(),
             kind: session.kind.into(),
-            initiator: session.about.sender.clone(),
-            target: session
-                .opening
-                .targets
-                .first()
-                .filter(|_| session.opening.group.is_empty())
-                .unwrap_or(&session.opening.group)
-                .clone(),
-            started_at: session.about.accepted_at,
+            initiator: (&session.initiator.user).into(),
+            target: match session.opening.target.group() {
+                Some(group) => group.into(),
+                None => session.opening.target.names().next().unwrap_or_default().into(),
+            },
+            started_at: session.about.accepted_at.0,
         };
         self.0.lock().iter().flat_map(HashMap::values).map(summary).collect()
     }
@@ -113,46 +118,44 @@ impl Drop for Listed<'_> {
 
 impl Media {
     /// Runs one session from its caller's first signal to its end.
-    pub(crate) async fn open(self: Arc<Self>, mut line: SignalStream) {
-        let Ok(Some(Kind::Call(mut call))) = timeout(FIRST_SIGNAL_TIMEOUT, line.next()).await else { return };
-        let leg =
-            Leg::new(line, call.facts.as_ref().and_then(|facts| facts.caller.clone()).unwrap_or_default());
+    pub(crate) async fn open(self: Arc<Self>, mut stream: SignalStream) {
+        let Ok(Some(Kind::Call(mut call))) = timeout(FIRST_SIGNAL_TIMEOUT, stream.next()).await else {
+            return;
+        };
         let offer = call.media.take().unwrap_or_default();
         let listed = match self.admit(call).await {
             Ok(listed) => listed,
-            Err(answer) => return leg.send(Kind::answer(answer)).await,
+            Err(answer) => return stream.send(Kind::answer(answer)).await,
         };
         let session = listed.1.clone();
+        let leg = Leg::new(stream, session.initiator.clone());
         match session.kind {
             SessionKind::Standalone => self.transfer(session, leg, offer).await,
-            SessionKind::Conversation => self.converse(session, leg, offer).await,
+            SessionKind::Conversation => sds_session::run(&self, session, leg, offer).await,
             SessionKind::Tunnel | SessionKind::Unspecified => self.tunnel(&session, leg, offer).await,
         }
     }
 
     async fn admit(&self, call: Call) -> Result<Listed<'_>, Box<answer::Outcome>> {
         let refuse = |denial: Denial| Box::new(denial.into());
-        let (kind, mut opening) = (call.kind(), call.facts.unwrap_or_default());
-        let span = Span::start("media.session", &opening.traceparent);
-        opening.traceparent = span.traceparent().into();
-        let mut grant = match self
-            .policy
-            .decide_as(opening.claimed_urgency() as i32 != 0, opening.clone())
-            .await
-            .map_err(|status| refuse(unavailable(status)))?
-        {
-            Outcome::Grant(grant) => grant,
-            Outcome::Denial(denial) => return Err(refuse(denial)),
-            Outcome::Redirect(holder) => return Err(answer::Outcome::Redirect(holder).into()),
+        let kind = call.kind();
+        let Submitted { caller, request: opening, traceparent } =
+            Submitted::try_from(call.facts.unwrap_or_default()).map_err(|error| refuse(error.into()))?;
+        let initiator = caller.ok_or_else(|| refuse(Refusal::NotLoggedOn.into()))?;
+        let span = Span::start("media.session", &traceparent);
+        let mut grant = match self.decide(&initiator, &opening, span.traceparent()).await.map_err(refuse)? {
+            Verdict::Grant(grant) => grant,
+            Verdict::Redirect(holder) => return Err(answer::Outcome::Redirect((&holder).into()).into()),
         };
-        let mut request = Proposal::bare(opening.action()).within(&opening, opening.action());
-        request.attachments = call.attachments;
+        let mut proposal = Proposal::new(opening.clone());
+        proposal.parts = call.attachments.into_iter().map(Into::into).collect();
         let session = Arc::new(Session {
             id: uuid::Uuid::new_v4().simple().to_string(),
             kind,
-            about: request.into_letter(&grant, Timestamp::now()),
-            terms: grant.session.take().unwrap_or_default(),
+            about: proposal.into_letter(&initiator, &grant, Timestamp::now()),
+            terms: *grant.session.take().unwrap_or_default(),
             particulars: call.particulars.unwrap_or_default(),
+            initiator,
             opening,
             grant,
             span,
@@ -170,7 +173,7 @@ impl Media {
     }
 
     /// Until `stop`, says that this process is there. Then ends its sessions.
-    pub(crate) async fn keep_house(&self, stop: &CancellationToken) {
+    pub(crate) async fn keep_heartbeat(&self, stop: &CancellationToken) {
         let (processes, mut each_second) = (keys::media::processes(), interval(Duration::from_secs(1)));
         let beat = async {
             loop {

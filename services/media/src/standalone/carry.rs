@@ -2,49 +2,53 @@
 
 use std::time::Duration;
 
+use mcdata_model::{Binding, Content, DeliveryResult, Letter, UserId};
 use mcdata_msrp::SendError;
-use mcdata_proto::internal::{
-    Binding, Handover, Invitation, Letter, Particulars, SessionKind, letter::Content,
-};
+use mcdata_proto::internal::{Invitation, Particulars, SessionKind};
 
 use super::{failed, succeeded};
-use crate::{Media, content::Speech, ringing::Joined};
+use crate::{Media, content::OutboundMessage, invite::AcceptedLeg};
 
 const RINGING_TIMEOUT: Duration = Duration::from_secs(32);
 
-pub(super) fn handover_of(outcome: &Result<(), SendError>) -> Handover {
+pub(super) fn result_of(outcome: &Result<(), SendError>) -> DeliveryResult {
     match outcome {
-        Ok(()) => Handover::Delivered,
+        Ok(()) => DeliveryResult::Delivered,
         // These say that the session or a relay failed, not that the message is unwanted.
         Err(SendError::Refused { status: 408 | 481 | 506, .. } | SendError::Closed | SendError::Timeout) => {
-            Handover::Unreachable
+            DeliveryResult::Unreachable
         }
-        Err(SendError::Refused { .. }) => Handover::Refused,
+        Err(SendError::Refused { .. }) => DeliveryResult::Refused,
     }
 }
 
 impl Media {
-    pub(crate) async fn carry(&self, mut letter: Letter, user: String, binding: Binding) -> Handover {
-        let Some(Content::Sds(sds)) = letter.content.take() else { return Handover::Refused };
-        let plane = sds.media_plane.unwrap_or_default();
+    pub(crate) async fn carry(&self, mut letter: Letter, user: &UserId, binding: Binding) -> DeliveryResult {
+        let Some(Content::Sds(sds)) = letter.content.take() else { return DeliveryResult::Refused };
+        let plane = sds.media_plane.clone().unwrap_or_default();
+        let ringing_time = if plane.hunt_ringing_ms == 0 {
+            RINGING_TIMEOUT
+        } else {
+            Duration::from_millis(plane.hunt_ringing_ms)
+        };
         let invitation = Invitation {
             kind: SessionKind::Standalone.into(),
-            user,
+            user: user.into(),
             binding: Some(binding),
-            about: Some(letter),
+            about: Some((&letter).into()),
             particulars: Some(Particulars { key_management: plane.key_management, ..Particulars::default() }),
             session_id: uuid::Uuid::new_v4().simple().to_string(),
             ..Invitation::default()
         };
-        let Joined { mut leg, port, .. } =
-            match self.ring_for_sds(invitation, plane.plain, 0, RINGING_TIMEOUT).await {
-                Ok(joined) => joined,
-                Err(rejection) => return rejection.handover(),
+        let AcceptedLeg { mut leg, port, .. } =
+            match self.ring_for_sds(invitation, plane.plain, 0, ringing_time).await {
+                Ok(accepted_leg) => accepted_leg,
+                Err(rejection) => return DeliveryResult::of_rejection(&rejection),
             };
         let connecting = leg.connect(port);
         let deliver = async {
-            let (mut outlet, _) = connecting.await.map_err(|_| SendError::Closed)?;
-            outlet.send(&Speech::new(&sds.signalling, &sds.payload, "", "")).await
+            let (mut writer, _) = connecting.await.map_err(|_| SendError::Closed)?;
+            writer.send(&OutboundMessage::new(&sds, None, None)).await
         };
         let outcome = tokio::select! {
             biased;
@@ -53,6 +57,6 @@ impl Media {
         };
         leg.hang_up(if outcome.is_ok() { succeeded() } else { failed() }).await;
         self.metrics.count_message("out");
-        handover_of(&outcome)
+        result_of(&outcome)
     }
 }

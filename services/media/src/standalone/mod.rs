@@ -5,19 +5,19 @@
 //! failed, a new invitation. So order, duplicates, mailboxes and history work as on the signalling plane.
 
 mod carry;
-mod receiver;
+mod recipient;
 
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use mcdata_contracts::{OrUnavailable, Post};
+use mcdata_model::{Client, MediaPlane, Procedure, Proposal, Recipient, Timestamp, UserId};
 use mcdata_msrp::Event;
 use mcdata_proto::{
-    Proposal, Timestamp,
     api::{Denial, Refusal},
-    internal::{Acceptance, Action, Caller, Hangup, MediaEnd, MediaPlane, Rejection, signal::Kind},
+    internal::{Acceptance, Hangup, MediaEnd, Rejection, signal::Kind},
 };
-pub(crate) use receiver::Receivers;
+pub(crate) use recipient::PendingLegs;
 use tokio::{
     sync::{mpsc, watch},
     task::JoinSet,
@@ -26,9 +26,9 @@ use tokio::{
 
 use crate::{
     Media,
-    content::{Arrival, Inlet, Speech, Whole},
+    content::{ContentReader, Inbound, InboundMessage, OutboundMessage},
+    invite::{more_informative, unreachable},
     leg::Leg,
-    ringing::{more_telling, unreachable},
     session::Session,
 };
 
@@ -67,10 +67,10 @@ struct Head {
 }
 
 struct Accepted {
-    speech: Speech,
+    message: OutboundMessage,
     /// The whole of the MSRP message that was passed on early, if that is the one that was accepted.
     as_sent: Option<(Head, Bytes)>,
-    users: HashSet<String>,
+    users: HashSet<UserId>,
 }
 
 /// What a sender and its recipients share.
@@ -81,7 +81,7 @@ struct Transfer {
 }
 
 /// A recipient's answer to its invitation, with who it is if it has a leg.
-type Answer = Result<(Acceptance, Option<Caller>), Rejection>;
+type Answer = Result<(Acceptance, Option<Client>), Rejection>;
 
 impl Media {
     pub(crate) async fn transfer(self: &Arc<Self>, session: Arc<Session>, mut leg: Leg, offer: MediaEnd) {
@@ -110,11 +110,11 @@ impl Media {
         drop(answers);
         let connecting = leg.connect(port);
         let receive = async {
-            if let Ok((_outlet, mut inlet)) = connecting.await {
-                let _ = timeout(TRANSFER_TIMEOUT, self.receive(&transfer, &mut inlet, taker)).await;
+            if let Ok((_writer, mut reader)) = connecting.await {
+                let _ = timeout(TRANSFER_TIMEOUT, self.receive(&transfer, &mut reader, taker)).await;
                 transfer.settle(None);
-                // The connection stays until the sender has had its say; further messages are refused.
-                let _ = timeout(IDLE_TIMEOUT, refuse_the_rest(&mut inlet)).await;
+                // The connection stays until the sender has gone; further messages are refused.
+                let _ = timeout(IDLE_TIMEOUT, refuse_the_rest(&mut reader)).await;
             }
         };
         let forced = until_the_sender_leaves(&transfer, &mut leg, receive).await;
@@ -136,26 +136,22 @@ impl Media {
             return (tasks, heard);
         }
         for held in session.grant.recipients.iter().filter(|recipient| recipient.clients.is_empty()) {
-            let _ = answers.send(Ok((Acceptance { user: held.user.clone(), ..Acceptance::default() }, None)));
+            let _ =
+                answers.send(Ok((Acceptance { user: (&held.user).into(), ..Acceptance::default() }, None)));
         }
-        for (user, client) in session.clients() {
-            tasks.spawn(self.clone().serve_recipient(
-                transfer.clone(),
-                user.into(),
-                client.into(),
-                answers.clone(),
-            ));
+        for client in session.grant.clients() {
+            tasks.spawn(self.clone().serve_recipient(transfer.clone(), client, answers.clone()));
         }
         (tasks, heard)
     }
 
     /// Returns once a message has been accepted or refused, or the sender has gone quiet.
-    async fn receive(&self, transfer: &Transfer, inlet: &mut Inlet, taker: Option<Caller>) {
-        while let Ok(Some(arrival)) = timeout(IDLE_TIMEOUT, inlet.next()).await {
-            match arrival {
-                Arrival::Partial(event) => transfer.progress.send_modify(|progress| progress.note(event)),
-                Arrival::Whole(whole) => {
-                    let Whole { proposal, as_sent, reply, .. } = *whole;
+    async fn receive(&self, transfer: &Transfer, reader: &mut ContentReader, taker: Option<Client>) {
+        while let Ok(Some(inbound)) = timeout(IDLE_TIMEOUT, reader.next()).await {
+            match inbound {
+                Inbound::Partial(event) => transfer.progress.send_modify(|progress| progress.note(event)),
+                Inbound::Whole(whole) => {
+                    let InboundMessage { proposal, as_sent, reply, .. } = *whole;
                     self.metrics.count_message("in");
                     let outcome = self.accept(transfer, proposal, as_sent, taker).await;
                     return reply.send(outcome.map(|accepted| transfer.settle(Some(accepted.into())))).await;
@@ -169,10 +165,10 @@ impl Media {
         transfer: &Transfer,
         proposal: Proposal,
         as_sent: Option<(String, Bytes)>,
-        taker: Option<Caller>,
+        taker: Option<Client>,
     ) -> Result<Accepted, Denial> {
         let session = &transfer.session;
-        if proposal.facts.action() == Action::Report {
+        if proposal.request.procedure == Procedure::Report {
             return Err(Refusal::Malformed.because("a report on a standalone message goes in a SIP MESSAGE"));
         }
         let plane = MediaPlane {
@@ -180,30 +176,37 @@ impl Media {
             transfer_id: session.id.clone(),
             plain: transfer.plain,
             key_management: session.particulars.key_management.clone(),
-            hunt_ringing_ms: 0,
+            ..MediaPlane::default()
         };
-        let mut proposal = proposal.within(&session.opening, Action::Transfer).on_media_plane(plane);
-        proposal.attachments.clone_from(&session.about.attachments);
-        proposal.sign(&session.opening.caller.clone().unwrap_or_default(), session.span.traceparent())?;
-        let mut grant = self.ask(proposal.facts.clone()).await?;
+        proposal.check_sender(&session.initiator)?;
+        let mut proposal = proposal.within(session.opening.clone()).on_media_plane(plane);
+        proposal.parts.clone_from(&session.about.parts);
+        let mut grant = self.ask(&session.initiator, &proposal.request, session.span.traceparent()).await?;
         if let Some(taker) = taker {
-            grant
-                .recipients
-                .retain(|holder| holder.user == taker.user && holder.clients.contains(&taker.client));
-            grant.hunt = false;
+            resume_hunt(&mut grant.recipients, session.grant.clients(), &taker);
             Refusal::CalledPartyUnknown.unless(!grant.recipients.is_empty())?;
         }
         let accepted = Accepted {
-            speech: Speech::new(&proposal.sds.signalling, &proposal.sds.payload, "", ""),
+            message: OutboundMessage::new(&proposal.sds, None, None),
             as_sent: as_sent.and_then(|(id, body)| transfer.progress.borrow().completed_by(&id, body)),
             users: grant.recipients.iter().map(|recipient| recipient.user.clone()).collect(),
         };
-        self.bus
-            .post(&proposal.into_envelope(grant, Timestamp::now()), session.span.traceparent())
-            .await
-            .or_unavailable()?;
+        let envelope = proposal.into_envelope(&session.initiator, grant, Timestamp::now());
+        self.bus.post(&envelope, session.span.traceparent()).await.or_unavailable()?;
         Ok(accepted)
     }
+}
+
+/// Orders the `holders` of an alias for fanout, which goes on with the hunt: the `taker` of the invitation is first,
+/// and those that were invited before it are left out.
+fn resume_hunt(
+    holders: &mut Vec<Recipient>,
+    in_order_of_invitation: impl Iterator<Item = Client>,
+    taker: &Client,
+) {
+    let passed_over: HashSet<Client> = in_order_of_invitation.take_while(|client| client != taker).collect();
+    holders.retain(|holder| !holder.each_client().any(|client| passed_over.contains(&client)));
+    holders.sort_by_key(|holder| !holder.each_client().any(|client| client == *taker));
 }
 
 impl Transfer {
@@ -255,7 +258,7 @@ async fn first_acceptance(answers: &mut mpsc::UnboundedReceiver<Answer>) -> Answ
     while let Some(answer) = answers.recv().await {
         match answer {
             Ok(acceptance) => return Ok(acceptance),
-            Err(rejection) => best = more_telling(best, rejection),
+            Err(rejection) => best = more_informative(best, rejection),
         }
     }
     Err(best)
@@ -286,9 +289,9 @@ async fn gone_for_good(leg: &mut Leg) {
     tokio::time::sleep(LAST_CHUNK_GRACE).await;
 }
 
-async fn refuse_the_rest(inlet: &mut Inlet) {
-    while let Some(arrival) = inlet.next().await {
-        if let Arrival::Whole(whole) = arrival {
+async fn refuse_the_rest(reader: &mut ContentReader) {
+    while let Some(inbound) = reader.next().await {
+        if let Inbound::Whole(whole) = inbound {
             whole.reply.send(Err(Refusal::Malformed.because("a standalone transfer has one message"))).await;
         }
     }

@@ -3,10 +3,7 @@
 use std::time::Duration;
 
 use mcdata_limits::Pacer;
-use mcdata_proto::{
-    Timestamp,
-    internal::{TunnelLimits, TunnelUsage},
-};
+use mcdata_model::{Timestamp, TunnelLimits, TunnelUsage};
 use tokio::time::Instant;
 
 /// A tunnel that has not reported for this long no longer takes a share of its user's rate.

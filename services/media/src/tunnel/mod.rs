@@ -10,21 +10,21 @@ use std::{
 };
 
 use mcdata_contracts::keys::{self, client_name};
+use mcdata_model::{Client, Timestamp, TunnelLimits, UserId};
 use mcdata_platform::store::Change;
 use mcdata_proto::{
-    Timestamp,
     api::Refusal,
-    internal::{Acceptance, Hangup, MediaEnd, Rejection, TunnelLimits, signal::Kind},
+    internal::{Acceptance, Hangup, MediaEnd, Rejection, signal::Kind},
 };
 use meter::{Share, Use, account};
 pub(crate) use relay::Relay;
-use relay::{Berth, Direction, RelayError, Volume};
+use relay::{Allocation, Direction, RelayError, Volume};
 use tokio::time::{Instant, sleep};
 
 use crate::{
     Media,
+    invite::{refuse_media, unreachable},
     leg::Leg,
-    ringing::{refuse_media, unreachable},
     session::Session,
 };
 
@@ -38,12 +38,12 @@ fn tightest(limits: impl IntoIterator<Item = u32>) -> u32 {
 }
 
 impl Session {
-    fn limits_of(&self, user: &str) -> TunnelLimits {
+    fn limits_of(&self, user: &UserId) -> TunnelLimits {
         self.terms.tunnel_limits.get(user).copied().unwrap_or_default()
     }
 
     /// What the caller proposed, within what both users' profiles allow.
-    fn time_limit_with(&self, callee: &str) -> u32 {
+    fn time_limit_with(&self, callee: &UserId) -> u32 {
         tightest([
             self.particulars.time_limit_seconds,
             self.limits_of(&self.about.sender).max_seconds,
@@ -56,22 +56,23 @@ impl Session {
 struct Tunnel<'a> {
     media: &'a Media,
     session: &'a Session,
-    users: [String; 2],
+    users: [UserId; 2],
     directions: [Arc<Direction>; 2],
     volume: Arc<Volume>,
     /// By user: up to when, and up to which byte, its day has been charged.
     charged: [(Instant, u64); 2],
-    _berths: [Berth; 2],
+    _allocations: [Allocation; 2],
 }
 
 impl Media {
     pub(crate) async fn tunnel(&self, session: &Session, mut caller: Leg, offer: MediaEnd) {
-        let berth = self.relay.berth(client_name(&caller.client.user, &caller.client.client));
-        let (Some(near), Ok(_)) = (berth, self.relay.check(Some(&offer))) else {
+        let allocation =
+            self.relay.allocate(client_name(caller.client.user.as_str(), caller.client.client.as_str()));
+        let (Some(near), Ok(_)) = (allocation, self.relay.check(Some(&offer))) else {
             return caller.send(Kind::answer(Refusal::MediaNotAcceptable.because(RelayError::Address))).await;
         };
         let found = tokio::select! {
-            found = session.find_one(|user, client| self.ring_for_tunnel(session, user, client)) => found,
+            found = session.find_one(|client| self.ring_for_tunnel(session, client)) => found,
             hangup = session.ended() => Err(Rejection::new(hangup.cause, &hangup.text)),
             _ = caller.left() => return,
         };
@@ -113,19 +114,20 @@ impl Media {
     async fn ring_for_tunnel(
         &self,
         session: &Session,
-        user: &str,
-        client: &str,
-    ) -> Result<(Leg, Acceptance, Berth), Rejection> {
-        let berth = self.relay.berth(client_name(user, client)).ok_or_else(unreachable)?;
+        client: Client,
+    ) -> Result<(Leg, Acceptance, Allocation), Rejection> {
+        let user = &client.user;
+        let allocation =
+            self.relay.allocate(client_name(user.as_str(), client.id.as_str())).ok_or_else(unreachable)?;
         let ring = |binding| {
             let mut invitation = session.invitation(&session.about, user, binding);
-            invitation.media = Some(berth.end());
+            invitation.media = Some(allocation.end());
             invitation.particulars.get_or_insert_default().time_limit_seconds = session.time_limit_with(user);
-            self.ring(invitation, session.patience())
+            self.ring(invitation, session.ringing_time())
         };
-        let (leg, acceptance) = self.reach(session, user, client, ring).await?;
+        let (leg, acceptance) = self.reach(session, &client, ring).await?;
         match self.relay.check(acceptance.media.as_ref()) {
-            Ok(_) => Ok((leg, acceptance, berth)),
+            Ok(_) => Ok((leg, acceptance, allocation)),
             Err(error) => Err(refuse_media(leg, &error.to_string()).await),
         }
     }
@@ -133,8 +135,8 @@ impl Media {
     fn join<'a>(
         &'a self,
         session: &'a Session,
-        users: [String; 2],
-        [mut near, mut far]: [Berth; 2],
+        users: [UserId; 2],
+        [mut near, mut far]: [Allocation; 2],
         ends: [Option<&MediaEnd>; 2],
     ) -> Result<Tunnel<'a>, RelayError> {
         let ((to_caller, from_caller), (to_callee, from_callee)) =
@@ -151,7 +153,7 @@ impl Media {
             directions,
             volume,
             charged: [(Instant::now(), 0); 2],
-            _berths: [near, far],
+            _allocations: [near, far],
         })
     }
 }
@@ -199,7 +201,8 @@ impl Tunnel<'_> {
             let share = account(&mut usage, &limits, &self.session.id, used, now);
             (Change::Put(usage, Some(USAGE_LIFETIME)), share)
         };
-        let share = self.media.store.update(&keys::media::tunnel_usage(user, now), apply).await.ok()?;
+        let share =
+            self.media.store.update(&keys::media::tunnel_usage(user.as_str(), now), apply).await.ok()?;
         self.charged[side] = (until, carried);
         Some(share)
     }

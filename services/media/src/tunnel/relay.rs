@@ -37,7 +37,7 @@ const BUFFER_BYTES: usize = 4 << 20;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(super) enum RelayError {
-    #[error("there is no IP connectivity line, or its address is not allowed")]
+    #[error("there is no IP connectivity stream, or its address is not allowed")]
     Address,
     #[error("another tunnel on this relay port already comes from that address and port")]
     SourceInUse,
@@ -84,7 +84,7 @@ pub(crate) struct Relay {
 }
 
 /// One client's use of a port.
-pub(super) struct Berth {
+pub(super) struct Allocation {
     port: Arc<Port>,
     client: String,
     source: Option<SocketAddr>,
@@ -124,14 +124,14 @@ impl Relay {
     }
 
     /// The port where the client has the fewest tunnels, since it may send all of them from one address.
-    pub(super) fn berth(&self, client: String) -> Option<Berth> {
+    pub(super) fn allocate(&self, client: String) -> Option<Allocation> {
         let load = |port: &&Arc<Port>| {
             let clients = port.clients.lock();
             (clients.get(&client).copied(), clients.len())
         };
         let port = self.ports.iter().min_by_key(load)?.clone();
         *port.clients.lock().entry(client.clone()).or_default() += 1;
-        Some(Berth { port, client, source: None })
+        Some(Allocation { port, client, source: None })
     }
 
     /// Where the end receives, and where it sends from.
@@ -149,7 +149,7 @@ impl Relay {
     }
 }
 
-impl Berth {
+impl Allocation {
     pub(super) fn end(&self) -> MediaEnd {
         let end = TunnelEnd {
             address: self.port.advertised.to_string(),
@@ -158,7 +158,7 @@ impl Berth {
         MediaEnd { kind: Some(media_end::Kind::Tunnel(end)) }
     }
 
-    /// From now on, what comes here from `source` leaves by the other berth for `destination`.
+    /// From now on, what comes here from `source` leaves by the other allocation for `destination`.
     pub(super) fn route(
         &mut self,
         source: SocketAddr,
@@ -181,7 +181,7 @@ impl Berth {
     }
 }
 
-impl Drop for Berth {
+impl Drop for Allocation {
     fn drop(&mut self) {
         self.source.iter().for_each(|source| drop(self.port.routes.write().remove(source)));
         let mut clients = self.port.clients.lock();

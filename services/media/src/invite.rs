@@ -4,12 +4,11 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use mcdata_contracts::keys;
-use mcdata_proto::{
-    Timestamp,
-    internal::{
-        Acceptance, Action, Binding, Caller, Hangup, Invitation, Letter, MediaEnd, Rejection, Submission,
-        answer::Outcome, signal::Kind,
-    },
+use mcdata_model::{
+    AliasId, Binding, Caller, Client, Letter, Procedure, Request, Service, Target, Timestamp, UserId,
+};
+use mcdata_proto::internal::{
+    Acceptance, Hangup, Invitation, MediaEnd, Rejection, SessionKind, answer::Outcome, signal::Kind,
 };
 use tokio::time::{sleep, timeout};
 
@@ -19,7 +18,7 @@ use crate::{Media, leg::Leg, plane::Port, session::Session};
 const MOVE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A client that has accepted short data.
-pub(crate) struct Joined {
+pub(crate) struct AcceptedLeg {
     pub(crate) leg: Leg,
     pub(crate) port: Port,
     pub(crate) acceptance: Acceptance,
@@ -29,18 +28,18 @@ pub(crate) fn unreachable() -> Rejection {
     Rejection::new(480, "the user cannot be reached")
 }
 
-/// Of two rejections, the one that tells the caller more: a client's own word before mere absence.
-pub(crate) fn more_telling(one: Rejection, other: Rejection) -> Rejection {
+/// Of two rejections, the one that tells the caller more: a client's own answer is preferred to its absence.
+pub(crate) fn more_informative(one: Rejection, other: Rejection) -> Rejection {
     if one == unreachable() || (one.status == 408 && other != unreachable()) { other } else { one }
 }
 
 impl Session {
-    pub(crate) fn invitation(&self, about: &Letter, user: &str, binding: Binding) -> Invitation {
+    pub(crate) fn invitation(&self, about: &Letter, user: &UserId, binding: Binding) -> Invitation {
         Invitation {
             kind: self.kind.into(),
             user: user.into(),
             binding: Some(binding),
-            about: Some(about.clone()),
+            about: Some(about.into()),
             media: None,
             particulars: Some(self.particulars.clone()),
             session_id: self.id.clone(),
@@ -50,33 +49,24 @@ impl Session {
     }
 
     /// How long each client is waited for.
-    pub(crate) fn patience(&self) -> Duration {
-        Duration::from_millis(if self.grant.hunt {
-            self.about.terms().hunt_timeout_ms
-        } else {
-            self.terms.invite_timeout_ms
-        })
+    pub(crate) fn ringing_time(&self) -> Duration {
+        if self.grant.hunt { self.about.terms.hunt_timeout } else { self.terms.invite_timeout }
     }
 
     /// The first of the granted clients to accept: one after another in a hunt, and otherwise all at once.
     /// Dropping the others' futures withdraws their invitations.
-    pub(crate) async fn find_one<'a, T, F>(
-        &'a self,
-        ring: impl Fn(&'a str, &'a str) -> F,
-    ) -> Result<T, Rejection>
+    pub(crate) async fn find_one<T, F>(&self, ring: impl Fn(Client) -> F) -> Result<T, Rejection>
     where
         F: Future<Output = Result<T, Rejection>>,
     {
-        let mut clients = self.clients().into_iter();
+        let mut clients = self.grant.clients().collect::<Vec<_>>().into_iter();
         let mut ringing: FuturesUnordered<F> = FuturesUnordered::new();
         let mut best = unreachable();
         loop {
-            for (user, client) in clients.by_ref().take(if self.grant.hunt { 1 } else { usize::MAX }) {
-                ringing.push(ring(user, client));
-            }
+            ringing.extend(clients.by_ref().take(if self.grant.hunt { 1 } else { usize::MAX }).map(&ring));
             match ringing.next().await {
                 Some(Ok(found)) => return Ok(found),
-                Some(Err(rejection)) => best = more_telling(best, rejection),
+                Some(Err(rejection)) => best = more_informative(best, rejection),
                 None if self.grant.hunt => {
                     return Err(Rejection::new(480, "no holder of the alias accepted"));
                 }
@@ -85,41 +75,38 @@ impl Session {
         }
     }
 
-    /// The users and clients that policy granted, in its order.
-    pub(crate) fn clients(&self) -> Vec<(&str, &str)> {
-        let recipients = self.grant.recipients.iter();
-        recipients
-            .flat_map(|recipient| {
-                recipient.clients.iter().map(|client| (recipient.user.as_str(), client.as_str()))
-            })
-            .collect()
+    /// Whether a client that moves while it rings is invited at its new address. Once the sender of a transfer has its
+    /// answer, the message may be with fanout, which would deliver it there as well.
+    fn follows_moves(&self) -> bool {
+        self.caller_waits() || self.kind == SessionKind::Conversation
     }
 }
 
 impl Media {
-    async fn binding_of(&self, user: &str, client: &str) -> Result<Binding, Rejection> {
-        let bindings = self.store.read(&keys::ingress::bindings(user)).await.map_err(|_| unreachable())?;
-        bindings.of_client(client, Timestamp::now()).cloned().ok_or_else(unreachable)
+    async fn binding_of(&self, client: &Client) -> Result<Binding, Rejection> {
+        let bindings = self
+            .store
+            .read(&keys::ingress::bindings(client.user.as_str()))
+            .await
+            .map_err(|_| unreachable())?;
+        bindings.of_client(client.id.as_str(), Timestamp::now()).cloned().ok_or_else(unreachable)
     }
 
-    /// Rings a client where it is logged on, and once more if it moves while the caller waits. An address that it has
+    /// Rings a client where it is logged on, and once more if it moves meanwhile. An address that it has
     /// left may never answer.
     pub(crate) async fn reach<T, F: Future<Output = Result<T, Rejection>>>(
         &self,
         session: &Session,
-        user: &str,
-        client: &str,
+        client: &Client,
         ring: impl Fn(Binding) -> F,
     ) -> Result<T, Rejection> {
-        let binding = self.binding_of(user, client).await?;
+        let binding = self.binding_of(client).await?;
         let attachment = binding.attachment;
         let has_moved = async {
-            // Later, a transfer may be in fanout's hands, which would deliver it at the new address as well.
-            while session.caller_waits() {
+            while session.follows_moves() {
                 sleep(MOVE_CHECK_INTERVAL).await;
-                let moved =
-                    self.binding_of(user, client).await.ok().filter(|now| now.attachment != attachment);
-                if moved.is_some() && session.caller_waits() {
+                let moved = self.binding_of(client).await.ok().filter(|now| now.attachment != attachment);
+                if moved.is_some() && session.follows_moves() {
                     return moved;
                 }
             }
@@ -136,13 +123,12 @@ impl Media {
     pub(crate) async fn ring(
         &self,
         invitation: Invitation,
-        patience: Duration,
+        ringing_time: Duration,
     ) -> Result<(Leg, Acceptance), Rejection> {
         let binding = invitation.binding.clone().unwrap_or_default();
-        let client =
-            Caller { user: invitation.user.clone(), client: binding.client, attachment: binding.attachment };
+        let client = Caller::of_binding(UserId::new(&invitation.user), &binding);
         let mut leg = Leg::new(self.ingress.invite(invitation).await.map_err(|_| unreachable())?, client);
-        let answer = timeout(patience, leg.next())
+        let answer = timeout(ringing_time, leg.next())
             .await
             .map_err(|_| Rejection::new(408, "the user did not answer"))?;
         let mut acceptance = match answer
@@ -152,15 +138,14 @@ impl Media {
             Ok(Some(Outcome::Rejection(rejection))) => return Err(rejection),
             _ => return Err(unreachable()),
         };
-        acceptance.user.clone_from(&leg.client.user);
-        if !acceptance.alias.is_empty() {
-            let claim = Submission {
-                caller: Some(leg.client.clone()),
-                action: Action::ShowAlias.into(),
-                sender_alias: acceptance.alias,
-                ..Submission::default()
+        acceptance.user = (&leg.client.user).into();
+        if let Some(alias) = AliasId::non_empty(&acceptance.alias) {
+            let claim = Request {
+                sender_alias: Some(alias),
+                ..Request::new(Service::Sds, Procedure::ShowAlias, Target::Unspecified)
             };
-            acceptance.alias = self.ask(claim).await.map(|grant| grant.sender_alias).unwrap_or_default();
+            let shown = self.ask(&leg.client, &claim, "").await.ok().and_then(|grant| grant.sender_alias);
+            acceptance.alias = shown.as_ref().map(Into::into).unwrap_or_default();
         }
         Ok((leg, acceptance))
     }
@@ -171,33 +156,44 @@ impl Media {
         mut invitation: Invitation,
         plain: bool,
         max_payload_bytes: u64,
-        patience: Duration,
-    ) -> Result<Joined, Rejection> {
+        ringing_time: Duration,
+    ) -> Result<AcceptedLeg, Rejection> {
         let uses_msrp = invitation.binding.as_ref().is_some_and(Binding::speaks_sip);
         let (channel, offer) = uses_msrp.then(|| self.plane.offer(plain, max_payload_bytes)).unzip();
         invitation.media = offer;
-        let (leg, acceptance) = self.ring(invitation, patience).await?;
-        let Some(channel) = channel else { return Ok(Joined { leg, port: Port::InBand, acceptance }) };
+        let (leg, acceptance) = self.ring(invitation, ringing_time).await?;
+        let Some(channel) = channel else { return Ok(AcceptedLeg { leg, port: Port::InBand, acceptance }) };
         match self.plane.take_answer(channel, acceptance.media.as_ref().unwrap_or(&MediaEnd::default())).await
         {
-            Ok(port) => Ok(Joined { leg, port, acceptance }),
+            Ok(port) => Ok(AcceptedLeg { leg, port, acceptance }),
             Err(denial) => Err(refuse_media(leg, &denial.detail).await),
         }
     }
 
+    /// Invites a client to a transfer or an SDS session, as the caller asked.
     pub(crate) async fn invite(
         &self,
         session: &Session,
-        about: &Letter,
-        user: &str,
-        client: &str,
+        client: Client,
         plain: bool,
-    ) -> Result<Joined, Rejection> {
-        let ring = |binding| {
-            let invitation = session.invitation(about, user, binding);
-            self.ring_for_sds(invitation, plain, session.terms.max_payload_bytes, session.patience())
-        };
-        self.reach(session, user, client, ring).await
+    ) -> Result<AcceptedLeg, Rejection> {
+        self.reach(session, &client, |binding| {
+            self.invite_at(session, &session.about, &client.user, binding, plain)
+        })
+        .await
+    }
+
+    /// The same, at one binding. `about` says who is calling, and how urgently.
+    pub(crate) async fn invite_at(
+        &self,
+        session: &Session,
+        about: &Letter,
+        user: &UserId,
+        binding: Binding,
+        plain: bool,
+    ) -> Result<AcceptedLeg, Rejection> {
+        let invitation = session.invitation(about, user, binding);
+        self.ring_for_sds(invitation, plain, session.terms.max_payload_bytes, session.ringing_time()).await
     }
 }
 

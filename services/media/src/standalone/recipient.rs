@@ -9,16 +9,16 @@ use std::{
     time::Duration,
 };
 
+use mcdata_model::{Client, DeliveryResult, UserId};
 use mcdata_msrp::{Outgoing, SendError};
-use mcdata_proto::internal::{Handover, Rejection};
 use parking_lot::Mutex;
 use tokio::{
     sync::{mpsc, oneshot},
     time::{sleep, timeout},
 };
 
-use super::{Accepted, Answer, Head, Transfer, carry::handover_of, failed, succeeded};
-use crate::{Media, content::Outlet, ringing::Joined};
+use super::{Accepted, Answer, Head, Transfer, carry::result_of, failed, succeeded};
+use crate::{Media, content::ContentWriter, invite::AcceptedLeg};
 
 /// How long a leg waits for fanout. After that the client gets the message in a new invitation.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -28,41 +28,41 @@ const LATE_ACCEPTANCE_TIMEOUT: Duration = Duration::from_secs(4);
 const LAST_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 const STEP_BYTES: usize = 64 * 1024;
 
-/// Fanout's word to finish, with where to say how that went.
-type Release = oneshot::Sender<Handover>;
-/// A transfer, a user and a client.
-type Key = (String, String, String);
+/// Fanout's request to send the last chunk, with where the result goes.
+type FinishRequest = oneshot::Sender<DeliveryResult>;
+/// The ID of a transfer, and one of its recipients.
+type Key = (String, Client);
 
 /// The recipients whose legs are waiting to be finished.
 #[derive(Default)]
-pub(crate) struct Receivers(Mutex<HashMap<Key, oneshot::Sender<Release>>>);
+pub(crate) struct PendingLegs(Mutex<HashMap<Key, oneshot::Sender<FinishRequest>>>);
 
-impl Receivers {
-    /// Unspecified when the client has no leg, or its leg fails.
-    pub(crate) async fn finish(&self, transfer: String, user: String, client: String) -> Handover {
-        let (release, handover) = oneshot::channel();
-        let waiting = self.0.lock().remove(&(transfer, user, client));
-        drop(waiting.map(|leg| leg.send(release)));
-        handover.await.unwrap_or_default()
+impl PendingLegs {
+    /// Has the last chunk sent. The result is `Unanswered` when the client has no leg, or its leg fails.
+    pub(crate) async fn finish(&self, transfer: String, client: Client) -> DeliveryResult {
+        let (release, result) = oneshot::channel();
+        let pending = self.0.lock().remove(&(transfer, client));
+        drop(pending.map(|leg| leg.send(release)));
+        result.await.unwrap_or_default()
     }
 
-    fn enlist(&self, transfer: &str, user: &str, client: &str) -> Waiting<'_> {
-        let (key, (sender, released)) =
-            ((transfer.to_owned(), user.to_owned(), client.to_owned()), oneshot::channel());
+    fn add(&self, transfer: &str, client: Client) -> PendingLeg<'_> {
+        let (key, (sender, released)) = ((transfer.to_owned(), client), oneshot::channel());
         self.0.lock().insert(key.clone(), sender);
-        Waiting { receivers: self, key, released, early_release: None }
+        PendingLeg { pending_legs: self, key, released, early_release: None }
     }
 }
 
-struct Waiting<'a> {
-    receivers: &'a Receivers,
+/// One entry in [`PendingLegs`]. Dropping it removes the entry.
+struct PendingLeg<'a> {
+    pending_legs: &'a PendingLegs,
     key: Key,
-    released: oneshot::Receiver<Release>,
-    early_release: Option<Release>,
+    released: oneshot::Receiver<FinishRequest>,
+    early_release: Option<FinishRequest>,
 }
 
-impl Waiting<'_> {
-    async fn release(&mut self) -> Option<Release> {
+impl PendingLeg<'_> {
+    async fn release(&mut self) -> Option<FinishRequest> {
         match self.early_release.take() {
             Some(release) => Some(release),
             None => timeout(RELEASE_TIMEOUT, &mut self.released).await.ok()?.ok(),
@@ -78,9 +78,9 @@ impl Waiting<'_> {
     }
 }
 
-impl Drop for Waiting<'_> {
+impl Drop for PendingLeg<'_> {
     fn drop(&mut self) {
-        self.receivers.0.lock().remove(&self.key);
+        self.pending_legs.0.lock().remove(&self.key);
     }
 }
 
@@ -88,27 +88,26 @@ impl Media {
     pub(super) async fn serve_recipient(
         self: Arc<Self>,
         transfer: Arc<Transfer>,
-        user: String,
-        client: String,
+        client: Client,
         answers: mpsc::UnboundedSender<Answer>,
     ) {
-        let (session, mut waiting) =
-            (&transfer.session, self.receivers.enlist(&transfer.session.id, &user, &client));
+        let (session, mut pending) =
+            (&transfer.session, self.pending_legs.add(&transfer.session.id, client.clone()));
         let outcome = tokio::select! {
-            outcome = self.invite(session, &session.about, &user, &client, transfer.plain) => outcome,
-            () = transfer.is_not_for(&user) => return,
-            () = waiting.is_overdue() => return,
+            outcome = self.invite(session, client.clone(), transfer.plain) => outcome,
+            () = transfer.is_not_for(&client.user) => return,
+            () = pending.is_overdue() => return,
             _ = session.ended() => return,
         };
         match outcome {
-            Ok(joined) => self.feed(&transfer, joined, waiting, answers).await,
+            Ok(accepted_leg) => self.feed(&transfer, accepted_leg, pending, answers).await,
             Err(rejection) => {
-                let handover = rejection.handover();
+                let result = DeliveryResult::of_rejection(&rejection);
                 drop(answers.send(Err(rejection)));
                 drop(answers);
                 // A refusal stands. After any other failure, the client is to be invited again.
-                if handover == Handover::Refused {
-                    transfer.refuse_when_released(&mut waiting).await;
+                if result == DeliveryResult::Refused {
+                    transfer.refuse_when_released(&mut pending).await;
                 }
             }
         }
@@ -120,14 +119,10 @@ impl Media {
         answers: mpsc::UnboundedSender<Answer>,
     ) {
         let session = &transfer.session;
-        let found: Result<Joined, Rejection> = session
-            .find_one(|user, client| self.invite(session, &session.about, user, client, transfer.plain))
-            .await;
-        match found {
-            Ok(joined) => {
-                let waiting =
-                    self.receivers.enlist(&session.id, &joined.leg.client.user, &joined.leg.client.client);
-                self.feed(&transfer, joined, waiting, answers).await;
+        match session.find_one(|client| self.invite(session, client, transfer.plain)).await {
+            Ok(accepted_leg) => {
+                let pending = self.pending_legs.add(&session.id, accepted_leg.leg.client.to_client());
+                self.feed(&transfer, accepted_leg, pending, answers).await;
             }
             Err(rejection) => drop(answers.send(Err(rejection))),
         }
@@ -136,23 +131,28 @@ impl Media {
     async fn feed(
         &self,
         transfer: &Transfer,
-        Joined { mut leg, port, acceptance }: Joined,
-        mut waiting: Waiting<'_>,
+        AcceptedLeg { mut leg, port, acceptance }: AcceptedLeg,
+        mut pending: PendingLeg<'_>,
         answers: mpsc::UnboundedSender<Answer>,
     ) {
-        drop(answers.send(Ok((acceptance, Some(leg.client.clone())))));
+        drop(answers.send(Ok((acceptance, Some(leg.client.to_client())))));
         drop(answers);
         let (user, connecting) = (leg.client.user.clone(), leg.connect(port));
-        let (mut started, mut release, is_finishing) = (None, None, AtomicBool::new(false));
+        let (mut started, mut release, is_finishing) = (None, None::<FinishRequest>, AtomicBool::new(false));
         let deliver = async {
-            let (mut outlet, _) = connecting.await.map_err(|_| SendError::Closed)?;
-            let accepted = transfer.forward(&outlet, &mut started, &user).await?;
-            release = if accepted.is_some() { waiting.release().await } else { None };
-            let (Some(accepted), Some(_)) = (accepted, &release) else {
+            let (mut writer, _) = connecting.await.map_err(|_| SendError::Closed)?;
+            let accepted = transfer.forward(&writer, &mut started, &user).await?;
+            release = if accepted.is_some() { pending.release().await } else { None };
+            let (Some(accepted), Some(release)) = (accepted, &mut release) else {
                 return abort(&mut started).await.and(Err(SendError::Closed));
             };
             is_finishing.store(true, Ordering::Relaxed);
-            finish(&mut outlet, started.take(), &accepted).await
+            tokio::select! {
+                biased;
+                outcome = finish(&mut writer, started.take(), &accepted) => outcome,
+                // The hunt has gone on to the next holder, so this one must not get the rest.
+                () = release.closed(), if transfer.session.grant.hunt => Err(SendError::Closed),
+            }
         };
         let ended = async {
             let hangup = transfer.session.ended().await;
@@ -168,48 +168,48 @@ impl Media {
             hangup = ended => (Err(SendError::Closed), Some(hangup)),
         };
         leg.hang_up(forced.unwrap_or_else(|| if outcome.is_ok() { succeeded() } else { failed() })).await;
-        match (handover_of(&outcome), release) {
-            (Handover::Unreachable, _) => {}
-            (handover, Some(release)) => {
+        match (result_of(&outcome), release) {
+            (DeliveryResult::Unreachable, _) => {}
+            (result, Some(release)) => {
                 self.metrics.count_message("out");
-                let _ = release.send(handover);
+                let _ = release.send(result);
             }
-            (_, None) => transfer.refuse_when_released(&mut waiting).await,
+            (_, None) => transfer.refuse_when_released(&mut pending).await,
         }
     }
 }
 
 impl Transfer {
     /// What the message has come to for this user, once that is known.
-    async fn outcome_for(&self, user: &str) -> Option<Arc<Accepted>> {
+    async fn outcome_for(&self, user: &UserId) -> Option<Arc<Accepted>> {
         let mut progress = self.progress.subscribe();
         let settled = progress.wait_for(|progress| progress.outcome.is_some()).await.ok()?;
         settled.outcome.clone().flatten().filter(|accepted| accepted.users.contains(user))
     }
 
-    async fn is_not_for(&self, user: &str) {
+    async fn is_not_for(&self, user: &UserId) {
         if self.outcome_for(user).await.is_some() {
             std::future::pending::<()>().await;
         }
     }
 
-    async fn refuse_when_released(&self, waiting: &mut Waiting<'_>) {
-        if self.outcome_for(&waiting.key.1).await.is_some()
-            && let Some(release) = waiting.release().await
+    async fn refuse_when_released(&self, pending: &mut PendingLeg<'_>) {
+        if self.outcome_for(&pending.key.1.user).await.is_some()
+            && let Some(release) = pending.release().await
         {
-            let _ = release.send(Handover::Refused);
+            let _ = release.send(DeliveryResult::Refused);
         }
     }
 
     /// Passes bytes on as they come, until it is known whether the user is to have the message.
     async fn forward(
         &self,
-        outlet: &Outlet,
+        writer: &ContentWriter,
         started: &mut Option<(Head, Outgoing)>,
-        user: &str,
+        user: &UserId,
     ) -> Result<Option<Arc<Accepted>>, SendError> {
-        let (Outlet::Msrp(sender), false) =
-            (outlet, self.session.terms.undecided.iter().any(|undecided| undecided == user))
+        let (ContentWriter::Msrp(sender), false) =
+            (writer, self.session.terms.undecided.iter().any(|undecided| undecided == user))
         else {
             return Ok(self.outcome_for(user).await);
         };
@@ -259,7 +259,7 @@ async fn abort(started: &mut Option<(Head, Outgoing)>) -> Result<(), SendError> 
 
 /// Completes the message that was started, if that is the one that was accepted.
 async fn finish(
-    outlet: &mut Outlet,
+    writer: &mut ContentWriter,
     mut started: Option<(Head, Outgoing)>,
     accepted: &Accepted,
 ) -> Result<(), SendError> {
@@ -270,32 +270,33 @@ async fn finish(
         return outgoing.finish(rest).await;
     }
     abort(&mut started).await?;
-    outlet.send(&accepted.speech).await
+    writer.send(&accepted.message).await
 }
 
 #[cfg(test)]
 mod tests {
+    use mcdata_model::ClientId;
     use tokio::time::Instant;
 
     use super::*;
 
     /// What fanout hears, and after how many seconds, if the client rings for this many.
-    async fn finish_while_ringing(seconds: u64) -> (Handover, u64) {
-        let (receivers, start) = (Receivers::default(), Instant::now());
-        let mut waiting = receivers.enlist("transfer", "user", "client");
+    async fn finish_while_ringing(seconds: u64) -> (DeliveryResult, u64) {
+        let (pending_legs, start) = (PendingLegs::default(), Instant::now());
+        let client = Client { user: UserId::new("user"), id: ClientId::new("client") };
+        let mut pending = pending_legs.add("transfer", client.clone());
         let leg = async move {
-            if timeout(Duration::from_secs(seconds), waiting.is_overdue()).await.is_err() {
-                waiting.release().await.unwrap().send(Handover::Delivered).unwrap();
+            if timeout(Duration::from_secs(seconds), pending.is_overdue()).await.is_err() {
+                pending.release().await.unwrap().send(DeliveryResult::Delivered).unwrap();
             }
         };
-        let (handover, ()) =
-            tokio::join!(receivers.finish("transfer".into(), "user".into(), "client".into()), leg);
-        (handover, start.elapsed().as_secs())
+        let (result, ()) = tokio::join!(pending_legs.finish("transfer".into(), client), leg);
+        (result, start.elapsed().as_secs())
     }
 
     #[tokio::test(start_paused = true)]
     async fn an_invitation_that_still_rings_holds_a_letter_up_only_briefly() {
-        assert_eq!(finish_while_ringing(2).await, (Handover::Delivered, 2));
-        assert_eq!(finish_while_ringing(32).await, (Handover::Unspecified, 4));
+        assert_eq!(finish_while_ringing(2).await, (DeliveryResult::Delivered, 2));
+        assert_eq!(finish_while_ringing(32).await, (DeliveryResult::Unanswered, 4));
     }
 }

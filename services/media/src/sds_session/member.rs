@@ -1,0 +1,280 @@
+//! One client in a session.
+
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use futures::future::{BoxFuture, OptionFuture};
+use mcdata_model::{Caller, Client, DeliveryResult};
+use mcdata_msrp::SendError;
+use mcdata_proto::internal::{
+    Acceptance, Change, Hangup, Rejection, answer::Outcome, change::Direction, signal::Kind,
+};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce, mpsc, oneshot};
+
+use super::{SdsSession, absentees::Missed, change::Announcement};
+use crate::{
+    content::{ContentReader, ContentWriter, Inbound, OutboundMessage},
+    invite::AcceptedLeg,
+    leg::Leg,
+    plane::Port,
+};
+
+/// A member that falls further behind than this is dropped. What waits is shared with the other members.
+const MAX_BEHIND_BYTES: usize = 8 << 20;
+/// What a message counts for at least, which bounds their number.
+const LEAST_COST: usize = 1024;
+const MAX_PENDING_CHANGES: usize = 8;
+
+/// Where the first members' answers to their invitations go.
+pub(super) type Answers = mpsc::UnboundedSender<Result<Acceptance, Rejection>>;
+/// A message for a member, with its share of what may wait for that member.
+type Queued = (Arc<OutboundMessage>, OwnedSemaphorePermit);
+/// A change for a member, with where its answer goes.
+type PendingChange = (Arc<Announcement>, oneshot::Sender<Outcome>);
+
+/// A member, as the others see it. Dropping it has the member leave once it has had what was sent to it.
+pub(super) struct Member {
+    /// Bounded by `capacity`.
+    queue: mpsc::UnboundedSender<Queued>,
+    capacity: Arc<Semaphore>,
+    changes: mpsc::Sender<PendingChange>,
+    status: Arc<Status>,
+}
+
+#[derive(Default)]
+struct Status {
+    has_joined: AtomicBool,
+    /// Set when the server drops the member.
+    hangup: SetOnce<Hangup>,
+}
+
+impl Member {
+    /// Queues a message. It waits for a member that is still being invited or is still connecting.
+    pub(super) fn send(&self, message: &Arc<OutboundMessage>) {
+        match self.capacity.clone().try_acquire_many_owned(message.body.len().max(LEAST_COST) as u32) {
+            Ok(permit) => drop(self.queue.send((message.clone(), permit))),
+            Err(_) => self.hang_up(Hangup::new(480, "too slow to keep up with the session")),
+        }
+    }
+
+    /// Queues a change, and returns where the client's answer will come.
+    pub(super) fn change(&self, change: &Arc<Announcement>) -> oneshot::Receiver<Outcome> {
+        let (waiter, answer) = oneshot::channel();
+        let _ = self.changes.try_send((change.clone(), waiter));
+        answer
+    }
+
+    pub(super) fn hang_up(&self, hangup: Hangup) {
+        let _ = self.status.hangup.set(hangup);
+    }
+}
+
+/// A member, as its own task sees it.
+pub(super) struct MemberTask {
+    membership: Membership,
+    queue: mpsc::UnboundedReceiver<Queued>,
+    changes: mpsc::Receiver<PendingChange>,
+}
+
+/// An entry in the session's list of members. Dropping it removes the entry.
+struct Membership {
+    shared: Arc<SdsSession>,
+    client: Client,
+    status: Arc<Status>,
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        let mut members = self.shared.members.lock();
+        if members.get(&self.client).is_some_and(|member| Arc::ptr_eq(&member.status, &self.status)) {
+            members.remove(&self.client);
+        }
+    }
+}
+
+impl SdsSession {
+    /// From now on, messages and changes are queued for the client.
+    pub(super) fn add_member(self: &Arc<Self>, client: Client) -> MemberTask {
+        let ((to_queue, queue), (to_changes, changes), status) =
+            (mpsc::unbounded_channel(), mpsc::channel(MAX_PENDING_CHANGES), Arc::<Status>::default());
+        let member = Member {
+            queue: to_queue,
+            capacity: Arc::new(Semaphore::new(MAX_BEHIND_BYTES)),
+            changes: to_changes,
+            status: status.clone(),
+        };
+        self.members.lock().insert(client.clone(), member);
+        MemberTask { membership: Membership { shared: self.clone(), client, status }, queue, changes }
+    }
+
+    /// Someone is in, and there is someone else to talk to or to wait for.
+    pub(super) fn is_viable(&self) -> bool {
+        let members = self.members.lock();
+        members.len() >= 2 && members.values().any(|member| member.status.has_joined.load(Ordering::Relaxed))
+    }
+}
+
+impl MemberTask {
+    /// Invites the client, and serves it until it leaves. Returns something only if the invitation did not reach it.
+    pub(super) async fn invite(mut self, answers: Option<Answers>) -> Option<Missed> {
+        let Membership { shared, client, status } = &self.membership;
+        let SdsSession { media, session, plain, .. } = &**shared;
+        let (announcement, tried, mut latest_change) = (shared.current(), Mutex::new(None), None);
+        let mut invitation = pin!(media.reach(session, client, |binding| {
+            *tried.lock() = Some(binding.clone());
+            media.invite_at(session, &announcement.letter, &client.user, binding, *plain)
+        }));
+        let outcome = loop {
+            tokio::select! {
+                outcome = &mut invitation => break outcome,
+                change = self.changes.recv() => latest_change = Some(change?),
+                _ = status.hangup.wait() => return None,
+            }
+        };
+        if let Some(answers) = answers {
+            let _ = answers.send(outcome.as_ref().map(|leg| leg.acceptance.clone()).map_err(Clone::clone));
+        }
+        match outcome {
+            Ok(AcceptedLeg { leg, port, .. }) => {
+                shared.heard.note(announcement.notice.as_ref(), client);
+                self.membership.serve(leg, port, &mut self.queue, &mut self.changes, latest_change).await;
+                None
+            }
+            Err(rejection) => (DeliveryResult::of_rejection(&rejection) == DeliveryResult::Unreachable)
+                .then(|| Missed { client: client.clone(), binding: tried.lock().take() }),
+        }
+    }
+
+    /// Serves a client that has its leg already. It counts as having joined before this returns.
+    pub(super) fn join(mut self, leg: Leg, port: Port) -> impl Future<Output = ()> {
+        self.membership.status.has_joined.store(true, Ordering::Relaxed);
+        async move { self.membership.serve(leg, port, &mut self.queue, &mut self.changes, None).await }
+    }
+}
+
+impl Membership {
+    async fn serve(
+        &self,
+        mut leg: Leg,
+        port: Port,
+        queue: &mut mpsc::UnboundedReceiver<Queued>,
+        changes: &mut mpsc::Receiver<PendingChange>,
+        first_change: Option<PendingChange>,
+    ) {
+        self.status.has_joined.store(true, Ordering::Relaxed);
+        let (caller, connecting) = (leg.client.clone(), leg.connect(port));
+        let media = async {
+            let mut connecting = pin!(connecting);
+            // A member that has nothing to receive need not connect just to be told that the session is over.
+            let first = tokio::select! {
+                connected = &mut connecting => Err(connected),
+                first = queue.recv() => Ok(first),
+            };
+            let (connected, first) = match first {
+                Ok(None) => return everyone_left(),
+                Ok(Some(first)) => (connecting.await, Some(first)),
+                Err(connected) => (connected, None),
+            };
+            let Ok((mut writer, mut reader)) = connected else { return media_lost() };
+            tokio::select! {
+                biased;
+                () = self.read_messages(&caller, &mut reader) => media_lost(),
+                hangup = self.write_messages(&mut writer, first, queue) => hangup,
+            }
+        };
+        let hangup = tokio::select! {
+            biased;
+            hangup = self.status.hangup.wait() => hangup.clone(),
+            hangup = media => hangup,
+            () = self.exchange_changes(&mut leg, changes, first_change) => return,
+        };
+        leg.hang_up(hangup).await;
+    }
+
+    async fn read_messages(&self, caller: &Caller, reader: &mut ContentReader) {
+        reader.skip_progress();
+        while let Some(inbound) = reader.next().await {
+            if let Inbound::Whole(message) = inbound {
+                self.shared.media.metrics.count_message("in");
+                let outcome =
+                    self.shared.receive(caller, message.named_sender.as_ref(), message.proposal).await;
+                message.reply.send(outcome).await;
+            }
+        }
+    }
+
+    async fn write_messages(
+        &self,
+        writer: &mut ContentWriter,
+        mut first: Option<Queued>,
+        queue: &mut mpsc::UnboundedReceiver<Queued>,
+    ) -> Hangup {
+        loop {
+            let next = if first.is_some() { first.take() } else { queue.recv().await };
+            let Some((message, _permit)) = next else { return everyone_left() };
+            let outcome = writer.send(&message).await;
+            let _ = message.first_answer.set(outcome.clone());
+            match outcome {
+                Ok(()) | Err(SendError::Refused { .. }) => self.shared.media.metrics.count_message("out"),
+                Err(SendError::Closed | SendError::Timeout) => return media_lost(),
+            }
+        }
+    }
+
+    /// Passes changes both ways, until the client leaves.
+    async fn exchange_changes(
+        &self,
+        leg: &mut Leg,
+        changes: &mut mpsc::Receiver<PendingChange>,
+        mut next: Option<PendingChange>,
+    ) {
+        let caller = leg.client.clone();
+        let (mut unanswered, mut own): (Option<PendingChange>, Option<BoxFuture<Outcome>>) = (None, None);
+        loop {
+            if let Some((change, waiter)) = next.take() {
+                leg.send(Kind::Change(Change {
+                    direction: Some(Direction::Notice((&change.letter).into())),
+                }))
+                .await;
+                unanswered = Some((change, waiter));
+            }
+            tokio::select! {
+                signal = leg.next() => match signal {
+                    Ok(Kind::Answer(answer)) => self.take_answer(unanswered.take(), answer.outcome),
+                    Ok(Kind::Change(Change { direction: Some(Direction::Request(request)) })) => {
+                        own = Some(Box::pin(self.shared.change(&caller, request)));
+                    }
+                    Ok(_) => {}
+                    Err(_) => return,
+                },
+                Some(outcome) = OptionFuture::from(own.as_mut()) => {
+                    own = None;
+                    leg.send(Kind::answer(outcome)).await;
+                }
+                Some(change) = changes.recv(), if unanswered.is_none() => next = Some(change),
+            }
+        }
+    }
+
+    fn take_answer(&self, change: Option<PendingChange>, outcome: Option<Outcome>) {
+        let (Some((change, waiter)), Some(outcome)) = (change, outcome) else { return };
+        if let Outcome::Acceptance(_) = outcome {
+            self.shared.heard.note(change.notice.as_ref(), &self.client);
+        }
+        let _ = waiter.send(outcome);
+    }
+}
+
+fn everyone_left() -> Hangup {
+    Hangup::new(200, "no one else is left in the session")
+}
+
+fn media_lost() -> Hangup {
+    Hangup::new(480, "the media connection failed")
+}
