@@ -3,13 +3,11 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use mcdata_contracts::keys;
+use mcdata_model::{Letter, LetterId, Timestamp, UserId};
 use mcdata_platform::{Outage, store::StoreError};
-use mcdata_proto::{
-    Timestamp,
-    internal::{Letter, PendingReport, Summary},
-};
+use mcdata_proto::internal::PendingReport;
 
-use crate::{Disposition, forward::Forward, history::retention};
+use crate::{Disposition, forward::Forward, history::Sent};
 
 /// What goes beyond these goes in further messages, so that each fits a datagram.
 const MAX_PARTS: usize = 64;
@@ -26,24 +24,23 @@ impl Disposition {
         name: String,
         report: PendingReport,
     ) -> Result<(), StoreError> {
-        let (key, now) = (keys::disposition::pending_reports(&letter.id), Timestamp(report.at));
-        let held = self.store.map_put(&key, vec![(name, report)], Some(retention(letter))).await?;
+        let (key, now) = (keys::disposition::pending_reports(letter.id.as_str()), Timestamp(report.at));
+        let held =
+            self.store.map_put(&key, vec![(name, report)], Some(letter.terms.history_retention)).await?;
         let may_be_complete = held >= recipient_count as usize;
-        self.aggregation_timers.set(&letter.id, if may_be_complete { now } else { now + delay(letter) }).await
+        self.aggregation_timers
+            .set(letter.id.as_str(), if may_be_complete { now } else { now + letter.terms.aggregation_delay })
+            .await
     }
 
     pub(crate) async fn send_aggregate(
         self: Arc<Self>,
-        letter_id: String,
+        letter_id: LetterId,
     ) -> Result<Option<Timestamp>, Outage> {
-        let key = keys::disposition::pending_reports(&letter_id);
-        let Summary { letter: Some(letter), recipient_count } =
-            self.store.read(&keys::disposition::summary(&letter_id)).await?
-        else {
-            return Ok(None);
-        };
+        let key = keys::disposition::pending_reports(letter_id.as_str());
+        let Some(Sent { letter, recipient_count }) = self.sent(&letter_id).await? else { return Ok(None) };
         let mut pending = self.pending_without_repeats(&letter_id).await?;
-        let due = due_at(&pending, recipient_count, delay(&letter));
+        let due = due_at(&pending, recipient_count, letter.terms.aggregation_delay);
         if due.is_none_or(|due| due > Timestamp::now()) {
             return Ok(due);
         }
@@ -51,11 +48,15 @@ impl Disposition {
             .sort_by(|(one_name, one), (other_name, other)| (one.at, one_name).cmp(&(other.at, other_name)));
         for batch in batches(&pending) {
             let names: Vec<String> = batch.iter().map(|(name, _)| name.clone()).collect();
+            // A lone report is its notifier's, as it would be unaggregated. Several are the group's.
+            let notifier = match (batch, &letter.group) {
+                ([_, _, ..], Some(group)) => group.as_user(),
+                _ => UserId::new(&batch[0].1.notifier),
+            };
             let report = Forward {
                 name: &names.join(","),
-                // A lone report is its notifier's, as it would be unaggregated. Several are the group's.
-                notifier: if let [(_, only)] = batch { &only.notifier } else { &letter.group },
-                alias: "",
+                notifier,
+                alias: None,
                 notifications: batch.iter().map(|(_, report)| report.notification.clone()).collect(),
             };
             self.forward(&letter, report, "").await?;
@@ -66,10 +67,10 @@ impl Disposition {
     }
 
     /// A client that is unsure of an answer reports again. In another aggregate, fanout would not know the repeat.
-    async fn pending_without_repeats(&self, letter_id: &str) -> Result<Vec<Named>, StoreError> {
-        let key = keys::disposition::pending_reports(letter_id);
+    async fn pending_without_repeats(&self, letter_id: &LetterId) -> Result<Vec<Named>, StoreError> {
+        let key = keys::disposition::pending_reports(letter_id.as_str());
         let mut pending = self.store.map_all(&key).await?;
-        let gone = self.store.map_all(&keys::disposition::aggregated_reports(letter_id)).await?;
+        let gone = self.store.map_all(&keys::disposition::aggregated_reports(letter_id.as_str())).await?;
         let gone: HashSet<String> = gone.into_iter().map(|(name, _)| name).collect();
         let repeats: Vec<_> =
             pending.extract_if(.., |(name, _)| gone.contains(name)).map(|(name, _)| name).collect();
@@ -82,14 +83,10 @@ impl Disposition {
     async fn note_aggregated(&self, letter: &Letter, batch: &[Named]) -> Result<(), StoreError> {
         let bare =
             |(name, report): &Named| (name.clone(), PendingReport { at: report.at, ..Default::default() });
-        let key = keys::disposition::aggregated_reports(&letter.id);
-        let window = Duration::from_millis(letter.terms().duplicate_window_ms.max(1));
+        let key = keys::disposition::aggregated_reports(letter.id.as_str());
+        let window = letter.terms.duplicate_window.max(Duration::from_millis(1));
         self.store.map_put(&key, batch.iter().map(bare).collect(), Some(window)).await.map(drop)
     }
-}
-
-fn delay(letter: &Letter) -> Duration {
-    Duration::from_millis(letter.terms().aggregation_delay_ms)
 }
 
 /// TDC1 runs from the first report, and is cut short once every recipient has reported. A report that comes
@@ -100,6 +97,7 @@ fn due_at(pending: &[Named], recipient_count: u32, delay: Duration) -> Option<Ti
     Some(if notifiers.len() >= recipient_count as usize { first } else { first + delay })
 }
 
+/// Splits reports into aggregates, none of which is empty.
 fn batches(mut rest: &[Named]) -> Vec<&[Named]> {
     let mut batches = Vec::new();
     while !rest.is_empty() {

@@ -2,22 +2,20 @@
 
 use bytes::Bytes;
 use mcdata_contracts::{Post, keys};
+use mcdata_model::{AliasId, ClientId, Content, Envelope, Letter, LetterId, Recipient, Timestamp, UserId};
 use mcdata_platform::Outage;
-use mcdata_proto::{
-    PEER, Timestamp,
-    internal::{Envelope, Letter, Recipient, Reports, letter::Content},
-};
 use mcdata_wire::binary::{self, Application, Notification};
 use uuid::Uuid;
 
 use crate::Disposition;
 
+/// One or more reports on a letter, on their way to its sender.
 pub(crate) struct Forward<'a> {
     /// Tells this from other reports on the same letter. Two with one name are delivered once.
     pub(crate) name: &'a str,
     /// Whom the sender sees it as coming from.
-    pub(crate) notifier: &'a str,
-    pub(crate) alias: &'a str,
+    pub(crate) notifier: UserId,
+    pub(crate) alias: Option<AliasId>,
     pub(crate) notifications: Vec<Bytes>,
 }
 
@@ -29,30 +27,26 @@ impl Disposition {
         trace: &str,
     ) -> Result<(), Outage> {
         let now = Timestamp::now();
-        let bindings = self.store.read(&keys::ingress::bindings(&original.sender)).await?;
-        let mut clients: Vec<_> = bindings
-            .live(now)
-            .filter(|binding| binding.takes_sds())
-            .map(|binding| binding.client.clone())
-            .collect();
+        let bindings = self.store.read(&keys::ingress::bindings(original.sender.as_str())).await?;
+        let capable = bindings.live(now).filter(|binding| binding.takes_sds());
+        let mut clients: Vec<_> = capable.map(|binding| ClientId::new(&binding.client)).collect();
         // What came from a peer is answered through it, even if the sender is one of ours.
-        if clients.is_empty() || original.sender_client == PEER {
-            clients = vec![original.sender_client.clone()];
+        if clients.is_empty() || original.sender_client.as_ref().is_some_and(ClientId::is_peer) {
+            clients = original.sender_client.iter().cloned().collect();
         }
+        let id = LetterId::digest([original.id.as_str().as_bytes(), report.name.as_bytes()]);
         let letter = Letter {
-            id: Letter::id_from([original.id.as_bytes(), report.name.as_bytes()]),
-            sender: report.notifier.into(),
-            sender_alias: report.alias.into(),
+            sender_alias: report.alias,
             group: original.group.clone(),
             conversation_id: original.conversation_id.clone(),
             message_id: original.message_id.clone(),
             priority: original.priority.clone(),
             terms: original.terms,
             traceparent: original.traceparent.clone(),
-            content: Some(Content::Reports(Reports { notifications: report.notifications })),
-            ..Letter::default()
+            content: Some(Content::Reports(report.notifications)),
+            ..Letter::new(id, report.notifier)
         };
-        let recipient = Recipient { user: original.sender.clone(), clients, ..Recipient::default() };
+        let recipient = Recipient::new(original.sender.clone(), clients);
         Ok(self.bus.post(&Envelope::new(letter.dated(now), vec![recipient]), trace).await?)
     }
 
@@ -60,7 +54,7 @@ impl Disposition {
     pub(crate) async fn report_undelivered(
         &self,
         original: &Letter,
-        recipient: &str,
+        recipient: &UserId,
         trace: &str,
     ) -> Result<(), Outage> {
         let notification = Notification {
@@ -74,9 +68,9 @@ impl Disposition {
         // Encoding fails only for an identity far longer than any can be.
         let notifications = notification.encode().into_iter().collect();
         let report = Forward {
-            name: &format!("{recipient} given up {}", original.accepted_at),
-            notifier: recipient,
-            alias: "",
+            name: &format!("{recipient} given up {}", original.accepted_at.0),
+            notifier: recipient.clone(),
+            alias: None,
             notifications,
         };
         self.forward(original, report, trace).await

@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use futures::join;
 use mcdata_contracts::keys;
+use mcdata_model::LetterId;
 use mcdata_platform::{Platform, bus::Bus, rpc, store::Store, telemetry::Counters, timers::Timers};
 use mcdata_proto::internal::disposition_service_server::DispositionServiceServer;
 use tokio_util::sync::CancellationToken;
@@ -47,7 +48,7 @@ pub fn run(
             rpc::serve(listener, Routes::new(server), &stop),
             disposition
                 .aggregation_timers
-                .run(&stop, |letter_id| disposition.clone().send_aggregate(letter_id)),
+                .run(&stop, |letter_id| disposition.clone().send_aggregate(LetterId::new(letter_id))),
             disposition.redelivery_timers.run(&stop, |name| disposition.clone().redeliver(name)),
         );
     }

@@ -1,9 +1,7 @@
 //! What reports and failures, in any order and repeated, say about one letter for one user.
 
-use mcdata_proto::{
-    Timestamp,
-    internal::{Failure, FailureReason, Progress, RecipientState},
-};
+use mcdata_model::{FailureReason, Timestamp};
+use mcdata_proto::internal::{Failure, Progress, RecipientState};
 use mcdata_wire::binary::Disposition;
 
 pub(crate) fn report(progress: &mut Progress, disposition: Disposition, now: Timestamp) {

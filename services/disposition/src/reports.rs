@@ -1,17 +1,18 @@
 //! Takes a report in (TS 24.282 12.2.2.1 and 12.2.3).
 
-use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_contracts::OrUnavailable;
+use mcdata_model::{FailureReason, LetterId, Reported, Timestamp};
+use mcdata_platform::store::StoreError;
 use mcdata_proto::{
-    Timestamp,
     api::{Denial, Refusal},
-    internal::{Failure, FailureReason, Letter, PendingReport, Reported, Summary},
+    internal::{Failure, PendingReport, Progress},
 };
 use mcdata_wire::binary::{self, Notification, Signalling};
 
 use crate::{
     Disposition,
     forward::Forward,
-    history::{ANYONE, addressee_name, addressees},
+    history::{ANYONE, Sent, addressee_name, addressees},
     progress,
 };
 
@@ -20,12 +21,12 @@ impl Disposition {
         let Ok(Signalling::Notification(notification)) = Signalling::decode(&report.notification) else {
             return Err(Refusal::ReportUncorrelated.because("the notification cannot be read"));
         };
-        let notifier = report.notifier.clone().unwrap_or_default();
-        let (letter, recipient_count) = self.correlate(&report, &notifier.user, &notification).await?;
+        let notifier = &report.notifier;
+        let Sent { letter, recipient_count } = self.correlate(&report, &notification).await?;
         let now = Timestamp::now();
-        let record = |progress: &mut _| {
+        let record = |progress: &mut Progress| {
             progress::report(progress, notification.disposition, now);
-            progress.alias.clone_from(&report.notifier_alias);
+            progress.alias = report.notifier_alias.as_ref().map(Into::into).unwrap_or_default();
         };
         self.advance(&letter, &notifier.user, record).await.or_unavailable()?;
         self.reports.get_or_create(&[("disposition", notification.disposition.into())]).inc();
@@ -36,66 +37,65 @@ impl Disposition {
         if notification.disposition == binary::Disposition::Undelivered {
             // The user's own server has done the re-delivering, and has given up.
             if notifier.is_remote() {
-                let failure =
-                    Failure { client: notifier.client, reason: FailureReason::Undelivered.into(), at: now.0 };
-                return Ok(self
+                let failure = Failure {
+                    client: (&notifier.client).into(),
+                    reason: FailureReason::Undelivered.into(),
+                    at: now.0,
+                };
+                return self
                     .record_failure(&letter, &notifier.user, failure, 1, trace)
                     .await
-                    .or_unavailable()?);
+                    .or_unavailable();
             }
-            return Ok(self.plan_redelivery(&letter, &notifier, now).await.or_unavailable()?);
+            return self.plan_redelivery(&letter, notifier, now).await.or_unavailable();
         }
         let name = format!("{} {}", notifier.user, notification.disposition as u8);
         // In an aggregate, only the notification itself can say whose it is, and nothing can show an alias.
-        if letter.terms().aggregation_delay_ms > 0
+        if !letter.terms.aggregation_delay.is_zero()
             && notification.sender.is_some()
-            && report.notifier_alias.is_empty()
+            && report.notifier_alias.is_none()
         {
-            let pending =
-                PendingReport { notifier: notifier.user, notification: report.notification, at: now.0 };
-            return Ok(self
-                .hold_for_aggregate(&letter, recipient_count, name, pending)
-                .await
-                .or_unavailable()?);
+            let pending = PendingReport {
+                notifier: (&notifier.user).into(),
+                notification: report.notification,
+                at: now.0,
+            };
+            return self.hold_for_aggregate(&letter, recipient_count, name, pending).await.or_unavailable();
         }
         let forward = Forward {
             name: &name,
-            notifier: &notifier.user,
-            alias: &report.notifier_alias,
+            notifier: notifier.user.clone(),
+            alias: report.notifier_alias,
             notifications: vec![report.notification],
         };
-        Ok(self.forward(&letter, forward, trace).await.or_unavailable()?)
+        self.forward(&letter, forward, trace).await.or_unavailable()
     }
 
-    /// The letter that the sender sent to this user with these IDs, and how many users it was for.
-    async fn correlate(
-        &self,
-        report: &Reported,
-        user: &str,
-        notification: &Notification,
-    ) -> Result<(Letter, u32), Denial> {
-        let addressees = addressees(&report.sender, notification.message.as_bytes());
-        let summary_under = async |name: &str| match self.store.map_get(&addressees, name).await? {
-            Some(addressee) => self.store.get(&keys::disposition::summary(&addressee.letter_id)).await,
+    /// The letter that the sender sent to the notifier with these IDs.
+    async fn correlate(&self, report: &Reported, notification: &Notification) -> Result<Sent, Denial> {
+        let found = self.find_sent(report, notification.message.as_bytes()).await.or_unavailable()?;
+        let sent =
+            found.filter(|sent| sent.letter.conversation_id == notification.conversation.as_bytes()[..]);
+        let sent = sent.ok_or(Refusal::ReportUncorrelated)?;
+        Refusal::NotAMember.unless(!report.outside_group)?;
+        Ok(sent)
+    }
+
+    async fn find_sent(&self, report: &Reported, message_id: &[u8]) -> Result<Option<Sent>, StoreError> {
+        let (addressees, user) = (addressees(&report.sender, message_id), &report.notifier.user);
+        let sent_under = async |name: &str| match self.store.map_get(&addressees, name).await? {
+            Some(addressee) => self.sent(&LetterId::new(addressee.letter_id)).await,
             None => Ok(None),
         };
-        let mut found = summary_under(&addressee_name(user, &report.group)).await.or_unavailable()?;
-        // A report need not say which group the message was for.
-        if found.is_none()
-            && let Some(latest) = summary_under(ANYONE).await.or_unavailable()?
-        {
-            let name = addressee_name(user, latest.letter.as_ref().map_or("", |letter| &letter.group));
-            found = if report.outside_group {
-                Some(latest)
-            } else {
-                summary_under(&name).await.or_unavailable()?
-            };
+        if let Some(sent) = sent_under(&addressee_name(user, report.group.as_ref())).await? {
+            return Ok(Some(sent));
         }
-        let Summary { letter, recipient_count } = found.ok_or(Refusal::ReportUncorrelated)?;
-        let letter =
-            letter.filter(|letter| letter.conversation_id == notification.conversation.as_bytes()[..]);
-        let letter = letter.ok_or(Refusal::ReportUncorrelated)?;
-        Refusal::NotAMember.unless(!report.outside_group)?;
-        Ok((letter, recipient_count))
+        // A report need not say which group the message was for.
+        match sent_under(ANYONE).await? {
+            Some(latest) if !report.outside_group => {
+                sent_under(&addressee_name(user, latest.letter.group.as_ref())).await
+            }
+            latest => Ok(latest),
+        }
     }
 }

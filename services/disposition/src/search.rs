@@ -2,15 +2,15 @@
 
 use futures::future::try_join_all;
 use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_model::{Letter, Timestamp};
 use mcdata_platform::store::StoreError;
 use mcdata_proto::{
-    Timestamp,
     api::{self, Denial, HistoryEntry, ListHistoryRequest, ListHistoryResponse},
-    internal::{HistoryLink, Letter, RecipientHistory, RecipientState},
+    internal::{HistoryLink, RecipientHistory, RecipientState},
 };
 use uuid::Uuid;
 
-use crate::{Disposition, history::retention};
+use crate::{Disposition, history::Sent};
 
 /// A page ends after this many letters have been looked at, whether or not they matched.
 const MAX_SCANNED: usize = 1000;
@@ -28,8 +28,8 @@ fn values_of(letter: &Letter) -> [String; 5] {
     [
         uuid_text(&letter.message_id),
         uuid_text(&letter.conversation_id),
-        letter.group.clone(),
-        letter.sender.clone(),
+        letter.group.as_ref().map(Into::into).unwrap_or_default(),
+        (&letter.sender).into(),
         "any".into(),
     ]
 }
@@ -51,12 +51,13 @@ impl Cursor {
 
 impl Disposition {
     pub(crate) async fn index(&self, letter: &Letter) -> Result<(), StoreError> {
-        let link = HistoryLink { letter_id: letter.id.clone() };
+        let link = HistoryLink { letter_id: (&letter.id).into() };
         let indexes = FIELDS.iter().zip(values_of(letter)).filter(|(_, value)| !value.is_empty());
         let keys: Vec<_> = indexes.map(|(field, value)| keys::disposition::index(field, &value)).collect();
         try_join_all(
-            keys.iter()
-                .map(|key| self.store.log_add(key, Timestamp(letter.accepted_at), &link, retention(letter))),
+            keys.iter().map(|key| {
+                self.store.log_add(key, letter.accepted_at, &link, letter.terms.history_retention)
+            }),
         )
         .await
         .map(drop)
@@ -89,13 +90,13 @@ impl Disposition {
             let at = Timestamp::from(at);
             // A message that was accepted again has a later link, but keeps its first summary.
             let matches = |letter: &Letter| {
-                letter.accepted_at == at.0
+                letter.accepted_at == at
                     && wanted
                         .iter()
                         .zip(values_of(letter))
                         .all(|(wanted, value)| wanted.is_empty() || *wanted == value)
             };
-            if let Some(letter) = summary.and_then(|summary| summary.letter).filter(matches) {
+            if let Some(letter) = summary.and_then(Sent::of).map(|sent| sent.letter).filter(matches) {
                 if entries.len() >= query.page_size as usize || recipients >= MAX_RECIPIENTS {
                     is_last = false;
                     break;
@@ -120,13 +121,13 @@ fn entry(letter: Letter, history: Vec<RecipientHistory>) -> HistoryEntry {
     HistoryEntry {
         conversation_id: uuid_text(&letter.conversation_id),
         message_id: uuid_text(&letter.message_id),
-        accepted_at: Some(Timestamp(letter.accepted_at).into()),
-        indicators: Some(letter.indicators().into()),
+        accepted_at: Some(letter.accepted_at.into()),
+        indicators: Some(letter.indicators.into()),
         recipients: history.into_iter().map(recipient).collect(),
-        sender: letter.sender,
-        sender_alias: letter.sender_alias,
-        group: letter.group,
-        called_alias: letter.called_alias,
+        sender: (&letter.sender).into(),
+        sender_alias: letter.sender_alias.as_ref().map(Into::into).unwrap_or_default(),
+        group: letter.group.as_ref().map(Into::into).unwrap_or_default(),
+        called_alias: letter.called_alias.as_ref().map(Into::into).unwrap_or_default(),
     }
 }
 

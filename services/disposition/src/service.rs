@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use mcdata_contracts::{OrUnavailable, unavailable};
+use mcdata_model::{ConvertError, UserId};
 use mcdata_platform::{
     rpc::{Answers, answer_each},
     store::StoreError,
     telemetry::Span,
 };
 use mcdata_proto::{
-    api::{Denial, Refusal},
+    api::Denial,
     internal::{disposition_service_server::DispositionService, *},
 };
 use tonic::{Request, Response, Status};
@@ -29,21 +30,24 @@ impl From<StoreError> for NotRecorded {
 
 async fn record(disposition: &Disposition, event: Event) -> Result<(), Denial> {
     let span = Span::start("disposition.record", &event.traceparent);
-    match event.kind {
-        Some(event::Kind::Dispatched(Dispatched { letter: Some(letter), users })) => {
-            Ok(disposition.open_history(&letter, users).await.or_unavailable()?)
+    let letter_in = |letter: Option<Letter>| letter.ok_or(ConvertError::Missing("the letter"))?.try_into();
+    match event.kind.ok_or(ConvertError::Unknown("the kind of event"))? {
+        event::Kind::Dispatched(Dispatched { letter, users }) => {
+            let users = users.iter().map(UserId::new).collect();
+            disposition.open_history(&letter_in(letter)?, users).await.or_unavailable()
         }
-        Some(event::Kind::Failed(Failed {
-            letter: Some(letter),
-            user,
-            failure: Some(failure),
-            client_count,
-        })) => Ok(disposition
-            .record_failure(&letter, &user, failure, client_count, span.traceparent())
-            .await
-            .or_unavailable()?),
-        Some(event::Kind::Reported(report)) => disposition.take_report(report, span.traceparent()).await,
-        _ => Err(Refusal::Malformed.because("the event is incomplete")),
+        event::Kind::Failed(Failed { letter, user, failure, client_count }) => {
+            let (letter, failure) =
+                (letter_in(letter)?, failure.ok_or(ConvertError::Missing("the failure"))?);
+            let user = UserId::new(user);
+            disposition
+                .record_failure(&letter, &user, failure, client_count, span.traceparent())
+                .await
+                .or_unavailable()
+        }
+        event::Kind::Reported(report) => {
+            disposition.take_report(report.try_into()?, span.traceparent()).await
+        }
     }
 }
 
@@ -68,7 +72,7 @@ impl DispositionService for Service {
     ) -> Result<Response<GetHistoryResponse>, Status> {
         let GetHistoryRequest { sender, message_id } = request.into_inner();
         Ok(Response::new(GetHistoryResponse {
-            recipients: self.0.history(&sender, &message_id, None).await?,
+            recipients: self.0.history(&UserId::new(sender), &message_id, None).await?,
         }))
     }
 
