@@ -42,9 +42,8 @@ class Container:
             case "mcdata":
                 # Handsets are on loopback here, which media refuses unless it is told otherwise.
                 environment |= {"MCDATA_MEDIA_ALLOW": "127.0.0.0/8"} | more_environment
-                return network.start(
-                    self.name, self.address, [MCDATA, *arguments], network.with_names(environment)
-                )
+                command = network.with_names([MCDATA, *arguments])
+                return network.start(self.name, self.address, command, environment)
             case "kafka":
                 heap = environment.pop("KAFKA_HEAP_OPTS")
                 # The rule by which the image makes its server.properties.

@@ -9,6 +9,9 @@ from pathlib import Path
 
 from . import attempt, eventually
 
+# Puts the folder $0 in place of /etc, keeping the system's authorities, and runs the other arguments.
+REPLACE_ETC = 'mount -n --rbind /etc/ssl "$0/ssl" && mount -n --rbind "$0" /etc && exec "$@"'
+
 
 @dataclass
 class Process:
@@ -44,7 +47,12 @@ class Network:
 
     def __init__(self, folder):
         self.folder = folder
-        self.hosts_file = folder / "hosts"
+        # A whole folder is mounted, because a mounted file would not follow a rename.
+        self._etc = folder / "etc"
+        (self._etc / "ssl").mkdir(parents=True)
+        (self._etc / "nsswitch.conf").write_text("hosts: files\n")
+        (self._etc / "host.conf").write_text("multi on\n")
+        self.hosts_file = self._etc / "hosts"
         self._prefix = f"127.{random.randint(16, 250)}.{random.randint(0, 250)}"
         self._count = 1
         self._names = {}
@@ -69,23 +77,20 @@ class Network:
     def name(self, name, addresses):
         """Running processes see the change, as they would one in DNS."""
         self._names[name] = list(addresses)
-        # nss_wrapper reads the file again only when its time, in whole seconds, has changed.
-        stamp = self.hosts_file.stat().st_mtime + 1 if self.hosts_file.exists() else 1
-        draft = self.folder / "hosts.new"
+        draft = self._etc / "hosts.new"
         draft.write_text("".join(f"{at} {host}\n" for host, ats in self._names.items() for at in ats))
-        os.utime(draft, (stamp, stamp))
         draft.replace(self.hosts_file)
 
-    def with_names(self, environment):
-        resolver = {"LD_PRELOAD": os.environ["NSS_WRAPPER"], "NSS_WRAPPER_HOSTS": str(self.hosts_file)}
-        return {"PATH": os.environ["PATH"], **resolver, **environment}
+    def with_names(self, command):
+        """Wraps a command in a mount namespace, where it resolves this network's names and no others."""
+        return ["unshare", "--map-root-user", "--mount", "sh", "-c", REPLACE_ETC, self._etc, *command]
 
     def start(self, name, address, command, environment=None):
         log_file = self.folder / f"{name}-{len(self._processes)}.log"
         with log_file.open("w") as log:
             child = subprocess.Popen(
                 [str(word) for word in command],
-                env=environment or {"PATH": os.environ["PATH"]},
+                env={"PATH": os.environ["PATH"]} | (environment or {}),
                 cwd=self.folder,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -95,4 +100,4 @@ class Network:
         return self._processes[-1]
 
     def attempt(self, command, environment=None):
-        return attempt(*command, env=self.with_names(environment or {}))
+        return attempt(*self.with_names(command), env={"PATH": os.environ["PATH"]} | (environment or {}))
