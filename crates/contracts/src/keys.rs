@@ -21,8 +21,8 @@ pub mod ingress {
         RecordKey::new(format!("subscriptions:{{{user}}}"))
     }
 
-    pub fn peer_answer(letter: &Letter) -> RecordKey<PeerAnswer> {
-        RecordKey::new(format!("peer-answer:{{{}}}:{}", letter.delivery_id(), letter.accepted_at))
+    pub fn peer_answer(letter: &mcdata_model::Letter) -> RecordKey<PeerAnswer> {
+        RecordKey::new(format!("peer-answer:{{{}}}:{}", letter.delivery_id(), letter.accepted_at.0))
     }
 
     /// By user: a binding or subscription runs out, or other services may not have heard of a change.

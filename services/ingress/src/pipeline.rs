@@ -1,25 +1,24 @@
 //! The one path of a request, for SIP and gRPC alike: admit, decide, publish in order, answer.
 //!
 //! An API reads a request into a proposal and finds out whose it is. It calls [`Pipeline::admit`], takes a ticket from
-//! its [`RequestOrder`], calls [`Pipeline::submit`], and writes the result in its own protocol. No rule about who may do
-//! what lives here: policy decides.
+//! its [`RequestOrder`], calls [`Pipeline::submit`], and writes the result in its own protocol. No rule about who
+//! may do what lives here: policy decides.
 
 use std::{hash::Hash, sync::Arc};
 
 use futures::future::BoxFuture;
 use mcdata_contracts::{Disposition, OrUnavailable, Policy, Post, SignalStream};
+use mcdata_model::{
+    AliasId, Caller, Envelope, Grant, Indicators, Procedure, Proposal, Timestamp, Urgency, UserId, Verdict,
+};
 use mcdata_platform::{
     Sequencer, Ticket,
     bus::Bus,
     telemetry::{Counters, Metrics, Span},
 };
 use mcdata_proto::{
-    Proposal, Timestamp,
     api::{Denial, Refusal},
-    internal::{
-        Action, Answer, Call, Caller, Envelope, Grant, Indicators, MediaEnd, Particulars, SessionKind,
-        Urgency, answer, event, signal, verdict::Outcome,
-    },
+    internal::{Answer, Call, MediaEnd, Particulars, SessionKind, answer, signal},
 };
 use uuid::Uuid;
 
@@ -35,9 +34,9 @@ use crate::{
 pub(crate) enum Requester<'a> {
     /// It is a log-on, or its sender is not known yet.
     Unknown,
-    User(&'a str),
+    User(&'a UserId),
     /// A peer speaks for this user.
-    Remote(&'a str),
+    Remote(&'a UserId),
 }
 
 /// Of one client's requests, those of the same class take effect in the order in which they arrived.
@@ -53,9 +52,9 @@ pub(crate) enum RequestClass {
 
 impl RequestClass {
     pub(crate) fn of(proposal: &Proposal) -> Self {
-        if proposal.facts.action() == Action::Report {
+        if proposal.request.procedure == Procedure::Report {
             Self::Reports(proposal.message_id)
-        } else if proposal.facts.claimed_urgency() == Urgency::Unspecified {
+        } else if proposal.request.claimed_urgency() == Urgency::Ordinary {
             Self::Ordinary
         } else {
             Self::Urgent
@@ -77,9 +76,9 @@ pub(crate) trait CallerCache: Sync {
 /// What policy made of what the sender asked for.
 #[derive(Default)]
 pub(crate) struct Applied {
-    pub(crate) sender_alias: String,
+    pub(crate) sender_alias: Option<AliasId>,
     pub(crate) indicators: Indicators,
-    pub(crate) priority: u32,
+    pub(crate) priority: u8,
 }
 
 /// The answer to a request that was not refused.
@@ -89,7 +88,7 @@ pub(crate) enum Accepted {
     /// There is nothing more to it, or its receipt will follow.
     Noted,
     /// Nothing is delivered; the client should send to this user.
-    Redirected(String),
+    Redirected(UserId),
 }
 
 /// What a caller offers for a session, beside whom it is for.
@@ -142,8 +141,8 @@ impl Pipeline {
         let claims_urgency = class == RequestClass::Urgent;
         match requester {
             Requester::Unknown => self.admission.admit_log_on(bytes),
-            Requester::User(user) => self.admission.admit(user, claims_urgency, bytes),
-            Requester::Remote(user) => self.admission.admit_remote(user, claims_urgency, bytes),
+            Requester::User(user) => self.admission.admit(user.as_str(), claims_urgency, bytes),
+            Requester::Remote(user) => self.admission.admit_remote(user.as_str(), claims_urgency, bytes),
         }
     }
 
@@ -153,16 +152,16 @@ impl Pipeline {
         &self,
         mut caller: Caller,
         mut cache: Option<&dyn CallerCache>,
-        mut proposal: Proposal,
+        proposal: Proposal,
         ticket: RequestTicket<K>,
         permit: &Permit,
         span: &Span,
     ) -> Result<Accepted, Denial> {
         let grant = loop {
-            let denial = match self.decide(&caller, &mut proposal, permit, span).await {
-                Ok(Outcome::Grant(grant)) => break grant,
-                Ok(Outcome::Redirect(holder)) => return Ok(Accepted::Redirected(holder)),
-                Ok(Outcome::Denial(denial)) | Err(denial) => denial,
+            let denial = match self.decide(&caller, &proposal, permit, span).await {
+                Ok(Verdict::Grant(grant)) => break grant,
+                Ok(Verdict::Redirect(holder)) => return Ok(Accepted::Redirected(holder)),
+                Err(denial) => denial,
             };
             // Another client may have logged on in place of the cached one, by way of another process.
             let may_be_stale = [Refusal::NotLoggedOn, Refusal::OtherUser].contains(&denial.reason());
@@ -171,16 +170,16 @@ impl Pipeline {
         };
         if !permit.is_urgent() && !caller.is_remote() && grants_urgency(&proposal, &grant) {
             // The right may be newer than the log-on, or this process may be.
-            self.admission.set_urgent_right(&caller.user, true);
+            self.admission.set_urgent_right(caller.user.as_str(), true);
         }
         ticket.wait().await;
-        let action = proposal.facts.action();
-        if action == Action::Location {
+        let procedure = proposal.request.procedure;
+        if procedure == Procedure::Location {
             return Ok(Accepted::Noted);
         }
         // The rarer paths are boxed, so that the task of a message has no space reserved for them.
-        if action == Action::Report && !proposal.facts.relayed {
-            let report = event::Kind::Reported(proposal.into_report(grant));
+        if procedure == Procedure::Report && !proposal.request.target.is_relayed() {
+            let report = proposal.into_report(&caller, grant)?.into();
             Box::pin(self.downstream.disposition.record(report, span.traceparent()))
                 .await
                 .or_unavailable()??;
@@ -188,12 +187,12 @@ impl Pipeline {
         }
         let applied = Applied {
             sender_alias: grant.sender_alias.clone(),
-            indicators: grant.indicators.unwrap_or_default(),
-            priority: grant.priority.as_ref().map_or(0, |priority| priority.level),
+            indicators: grant.indicators,
+            priority: grant.priority.level,
         };
-        let envelope = proposal.into_envelope(grant, Timestamp::now());
+        let envelope = proposal.into_envelope(&caller, grant, Timestamp::now());
         self.publish(&envelope, ticket, permit, span).await?;
-        Ok(if action.has_content() || action == Action::Report {
+        Ok(if procedure.has_content() || procedure == Procedure::Report {
             Accepted::ForDelivery(applied)
         } else {
             Accepted::Noted
@@ -204,17 +203,17 @@ impl Pipeline {
     pub(crate) async fn open_session(
         &self,
         caller: &Caller,
-        mut proposal: Proposal,
+        proposal: Proposal,
         offer: SessionOffer,
         span: &Span,
     ) -> Result<(SignalStream, answer::Outcome), Denial> {
-        proposal.sign(caller, span.traceparent())?;
+        proposal.check_sender(caller)?;
         let call = Call {
             kind: offer.kind.into(),
-            facts: Some(proposal.facts),
+            facts: Some(proposal.request.to_submission(Some(caller), span.traceparent())),
             media: offer.media,
             particulars: Some(offer.particulars),
-            attachments: proposal.attachments,
+            attachments: proposal.parts.iter().map(Into::into).collect(),
         };
         let mut stream = self.downstream.media.open(call).await.or_unavailable()?;
         match stream.next().await {
@@ -226,18 +225,13 @@ impl Pipeline {
     async fn decide(
         &self,
         caller: &Caller,
-        proposal: &mut Proposal,
+        proposal: &Proposal,
         permit: &Permit,
         span: &Span,
-    ) -> Result<Outcome, Denial> {
-        proposal.sign(caller, span.traceparent())?;
+    ) -> Result<Verdict, Denial> {
+        proposal.check_sender(caller)?;
         permit.await_start().await;
-        Ok(self
-            .downstream
-            .policy
-            .decide_as(permit.is_urgent(), proposal.facts.clone())
-            .await
-            .or_unavailable()?)
+        self.downstream.policy.decide(caller, &proposal.request, permit.is_urgent(), span.traceparent()).await
     }
 
     /// Resolves once the letter is durable. The client's next request need not wait for that.
@@ -254,9 +248,16 @@ impl Pipeline {
         if !permit.is_urgent() {
             self.admission.observe(Stage::Acceptance, permit.elapsed());
         }
-        let Some(letter) = &envelope.letter else { return Ok(()) };
-        self.accepted.get_or_create(&[("kind", letter.kind()), ("urgency", letter.urgency().label())]).inc();
-        tracing::debug!(trace_id = span.trace_id(), letter = letter.id, sender = letter.sender, "accepted");
+        let letter = &envelope.letter;
+        self.accepted
+            .get_or_create(&[("kind", letter.kind()), ("urgency", letter.priority.urgency.label())])
+            .inc();
+        tracing::debug!(
+            trace_id = span.trace_id(),
+            letter = letter.id.as_str(),
+            sender = letter.sender.as_str(),
+            "accepted"
+        );
         match &envelope.recipients[..] {
             [target] if letter.for_peer => {
                 Box::pin(self.downstream.peer_answers.wait_for(letter, &target.user)).await
@@ -268,8 +269,7 @@ impl Pipeline {
 
 /// Whether policy has let the sender declare something that it asked to declare.
 fn grants_urgency(proposal: &Proposal, grant: &Grant) -> bool {
-    let (claimed, granted) =
-        (proposal.facts.indicators.unwrap_or_default(), grant.indicators.unwrap_or_default());
+    let (claimed, granted) = (proposal.request.indicators, grant.indicators);
     (claimed.emergency() && granted.emergency())
         || (claimed.imminent_peril() && granted.imminent_peril())
         || (claimed.alert() && granted.alert())

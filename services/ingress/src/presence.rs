@@ -1,6 +1,7 @@
 //! Affiliations and functional aliases, which fanout and the alias service keep for each client.
 
 use futures::join;
+use mcdata_model::UserId;
 use mcdata_platform::{
     Outage,
     rpc::{Address, Channel},
@@ -25,7 +26,7 @@ impl PresenceClient {
         }
     }
 
-    pub(crate) async fn affiliations_of(&self, user: &str) -> Result<Vec<ClientEntries>, Outage> {
+    pub(crate) async fn affiliations_of(&self, user: &UserId) -> Result<Vec<ClientEntries>, Outage> {
         Ok(self
             .fanout
             .clone()
@@ -35,7 +36,7 @@ impl PresenceClient {
             .clients)
     }
 
-    pub(crate) async fn aliases_of(&self, user: &str) -> Result<Vec<ClientEntries>, Outage> {
+    pub(crate) async fn aliases_of(&self, user: &UserId) -> Result<Vec<ClientEntries>, Outage> {
         Ok(self
             .alias
             .clone()
@@ -62,7 +63,7 @@ impl PresenceClient {
     }
 
     /// Has both services look at the user's bindings again.
-    pub(crate) async fn bindings_changed(&self, user: &str, trace: &str) -> Result<(), Outage> {
+    pub(crate) async fn bindings_changed(&self, user: &UserId, trace: &str) -> Result<(), Outage> {
         let (mut fanout, mut alias) = (self.fanout.clone(), self.alias.clone());
         let (followed, released) = join!(
             fanout.follow_bindings(FollowBindingsRequest { user: user.into(), traceparent: trace.into() }),

@@ -3,20 +3,19 @@
 use std::{sync::Arc, time::Duration};
 
 use mcdata_contracts::SignalStream;
+use mcdata_model::{Binding, DeliveryResult, Letter, Timestamp, UserId};
 use mcdata_platform::{
     give_way,
     rpc::{Answers, answer_each},
+    telemetry::Span,
 };
-use mcdata_proto::{
-    Timestamp,
-    internal::{ingress_service_server::IngressService, *},
-};
+use mcdata_proto::internal::{ingress_service_server::IngressService, *};
 use tokio::time::timeout;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
     api::{Invitations, Receivers},
-    delivery::{Delivery, Outgoing},
+    delivery::{self, Delivery, Outgoing, QueuedRun},
     overload::{Admission, Stage},
     registration::Registrar,
     shutdown::Shutdown,
@@ -68,6 +67,27 @@ impl InternalService {
         }
     }
 
+    /// Hands a run to delivery. A run with a letter that only a later version can read is not taken, so it waits in the
+    /// mailbox.
+    fn queue(&self, run: Run, letters: &[Option<Arc<Outgoing>>]) -> Option<QueuedRun> {
+        let own = run.letters.iter().map(|index| &letters[*index as usize]);
+        if own.clone().any(Option::is_none) {
+            return None;
+        }
+        if run.unhindered_since != 0 {
+            self.admission.observe(Stage::Transit, Timestamp(run.unhindered_since).until(Timestamp::now()));
+        }
+        let terms = delivery::Run {
+            user: UserId::new(run.user),
+            binding: run.binding.unwrap_or_default(),
+            patience: Duration::from_millis(run.patience_ms),
+            abandon: run.abandon,
+            span: Span::start("ingress.deliver", &run.traceparent),
+        };
+        self.registrar.adopt(&terms.user, &terms.binding, &self.shutdown);
+        Some(self.delivery.deliver(terms, own.filter_map(Option::clone)))
+    }
+
     /// Waits for the invitation with which the media service opens a leg, and passes it to the client's API.
     fn on_invitation(&self, mut stream: SignalStream) {
         let (sip, api) = (self.sip.inviter.clone(), self.api.invitations.clone());
@@ -96,26 +116,27 @@ impl IngressService for InternalService {
         if runs.iter().flat_map(|run| &run.letters).any(|index| *index as usize >= letters.len()) {
             return Err(Status::invalid_argument("a run refers to a letter that is not there"));
         }
-        let is_urgent = letters.iter().any(|letter| letter.rank().is_urgent());
-        let letters: Vec<_> = letters.into_iter().map(|letter| Arc::new(Outgoing::new(letter))).collect();
+        let read = |letter| Letter::try_from(letter).ok().map(|letter| Arc::new(Outgoing::new(letter)));
+        let is_urgent = letters.iter().any(|letter| {
+            letter.priority.as_ref().is_some_and(|priority| priority.urgency() != Urgency::Unspecified)
+        });
+        let letters: Vec<_> = letters.into_iter().map(read).collect();
         let mut queued = Vec::with_capacity(runs.len());
         for run in runs {
-            let letters = run.letters.iter().map(|index| letters[*index as usize].clone()).collect();
-            if run.unhindered_since != 0 {
-                self.admission
-                    .observe(Stage::Transit, Timestamp(run.unhindered_since).until(Timestamp::now()));
-            }
-            if let Some(binding) = &run.binding {
-                self.registrar.adopt(&run.user, binding, &self.shutdown);
-            }
-            queued.push(self.delivery.deliver(run, letters));
+            queued.push((run.letters.len(), self.queue(run, &letters)));
             if !is_urgent {
                 give_way(queued.len()).await;
             }
         }
-        Ok(answer_each(queued, async |index, handovers| DeliverResponse {
-            index,
-            handovers: handovers.await.into_iter().map(Into::into).collect(),
+        Ok(answer_each(queued, async |index, (count, run): (_, Option<QueuedRun>)| {
+            let results = match run {
+                Some(run) => run.results().await,
+                None => vec![DeliveryResult::Unreachable; count],
+            };
+            DeliverResponse {
+                index,
+                handovers: results.into_iter().map(|result| Handover::from(result).into()).collect(),
+            }
         }))
     }
 
@@ -159,8 +180,9 @@ impl IngressService for InternalService {
             holder: announcement.holder,
             publication: announcement.publication,
         };
-        self.api.receivers.announce(&announcement.user);
-        self.sip.notifier.notify(&announcement.user, trigger);
+        let user = UserId::new(announcement.user);
+        self.api.receivers.announce(&user);
+        self.sip.notifier.notify(&user, trigger);
         Ok(Response::new(AnnounceResponse {}))
     }
 }

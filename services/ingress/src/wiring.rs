@@ -4,11 +4,9 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use futures::join;
 use mcdata_contracts::{Disposition, IngressPool, Policy};
+use mcdata_model::{Timestamp, UserId};
 use mcdata_platform::{Background, Platform, rpc};
-use mcdata_proto::{
-    Timestamp,
-    internal::{DescribeRequest, ingress_service_server::IngressServiceServer},
-};
+use mcdata_proto::internal::{DescribeRequest, ingress_service_server::IngressServiceServer};
 use mcdata_sip::Endpoint;
 use mcdata_tls::Credentials;
 use tokio_util::sync::CancellationToken;
@@ -156,7 +154,7 @@ pub fn run(
             shutdown.token().cancel();
             clients.finish().await;
         };
-        let sweep = |user: String| {
+        let sweep = |user: UserId| {
             let subscriptions = subscriptions.clone();
             async move { subscriptions.sweep(&user).await }
         };

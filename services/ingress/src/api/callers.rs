@@ -3,10 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use mcdata_contracts::OrUnavailable;
+use mcdata_model::{Binding, Caller, Timestamp};
 use mcdata_proto::{
-    Timestamp,
     api::Denial,
-    internal::{ApiContact, Binding, Caller, Capabilities, binding::Door},
+    internal::{ApiContact, Capabilities, binding::Door},
     nonce,
 };
 
@@ -26,15 +26,15 @@ impl ApiCallers {
     /// Returns the caller, and logs it on if it is not. It is offered no messages until it opens a receive stream.
     pub(super) async fn require(&self, principal: &Principal) -> Result<(Caller, Binding), Denial> {
         let bindings = self.registrar.bindings(principal.user()).await.or_unavailable()?;
-        let Some(known) = bindings.of_client(&principal.client, Timestamp::now()) else {
+        let Some(known) = bindings.of_client(principal.client.as_str(), Timestamp::now()) else {
             return self.bind(principal, ApiContact::default(), Capabilities::default()).await;
         };
         let caller = Caller {
-            user: principal.user().into(),
-            client: known.client.clone(),
+            user: principal.user().clone(),
+            client: principal.client.clone(),
             attachment: known.attachment,
         };
-        let expires_at = principal.authorisation.expires_at;
+        let expires_at = principal.authorisation.expires_at.0;
         if known.sip().is_some() || known.expires_at >= expires_at {
             return Ok((caller, known.clone()));
         }
@@ -51,7 +51,7 @@ impl ApiCallers {
         capabilities: Capabilities,
     ) -> Result<(Caller, Binding), Denial> {
         let offer = Binding {
-            client: principal.client.clone(),
+            client: (&principal.client).into(),
             log_on: nonce(),
             attachment: nonce(),
             capabilities: Some(capabilities),
@@ -65,7 +65,11 @@ impl ApiCallers {
 
     pub(super) async fn unbind(&self, principal: &Principal) -> Result<(), Denial> {
         self.registrar
-            .log_off(principal.user(), |binding| binding.client == principal.client, principal.trace())
+            .log_off(
+                principal.user(),
+                |binding| binding.client == principal.client.as_str(),
+                principal.trace(),
+            )
             .await
             .map(drop)
     }

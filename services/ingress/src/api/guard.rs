@@ -72,7 +72,7 @@ impl Guard {
         match method {
             "Send" | "SendReport" | "Alert" | "CancelPriority" | "ReportLocation" | "Session" => Ok(None),
             "Describe" | "LogOn" | "LogOff" | "Receive" => self.admission.admit_log_on(0).map(Some),
-            _ => self.admission.admit(principal.user(), false, 0).map(Some),
+            _ => self.admission.admit(principal.user().as_str(), false, 0).map(Some),
         }
     }
 }

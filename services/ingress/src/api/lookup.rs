@@ -75,7 +75,7 @@ impl Lookups {
         let names = Names(&settings.domain);
         let mut sender = names.optional("sender", &request.sender)?;
         if !principal.authorisation.may_read_history {
-            Refusal::OtherUser.unless(["", principal.user()].contains(&sender.as_str()))?;
+            Refusal::OtherUser.unless(["", principal.user().as_str()].contains(&sender.as_str()))?;
             sender = principal.user().into();
         }
         let id = |field, text: &str| {

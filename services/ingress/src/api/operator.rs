@@ -8,9 +8,10 @@ use mcdata_contracts::{
     keys::{self, split_client_name},
     unavailable,
 };
+use mcdata_model::{Timestamp, UserId};
 use mcdata_platform::store::Store;
 use mcdata_proto::{
-    Names, Timestamp,
+    Names,
     api::{operator_service_server::OperatorService, *},
     internal::{self, EndSessionRequest, GroupState, ListAffiliatedRequest, ListNamesRequest, Mark},
 };
@@ -111,7 +112,11 @@ impl OperatorService for OperatorApi {
             user => vec![self.identity("user", user)?],
         };
         let (users, next_page_token) = page(users, String::as_str, request.page_size, &request.page_token);
-        let clients = try_join_all(users.iter().map(|user| self.status.clients_of(user))).await?.concat();
+        let clients = try_join_all(
+            users.iter().map(|user| async move { self.status.clients_of(&UserId::new(user)).await }),
+        )
+        .await?
+        .concat();
         Ok(Response::new(ListClientsResponse { clients, next_page_token }))
     }
 
@@ -227,7 +232,7 @@ impl OperatorService for OperatorApi {
 
     async fn force_log_off(&self, request: Request<ForceLogOffRequest>) -> Reply<ForceLogOffResponse> {
         let (principal, request) = Principal::of(request)?;
-        let user = self.identity("user", &request.user)?;
+        let user = UserId::new(self.identity("user", &request.user)?);
         let bindings = self.registrar.bindings(&user).await.or_unavailable()?;
         let mut clients = 0;
         for chosen in bindings
@@ -242,7 +247,7 @@ impl OperatorService for OperatorApi {
                     .is_some(),
             );
         }
-        tracing::info!(operator = ?principal.user(), user, clients, "an operator logged a user off");
+        tracing::info!(operator = ?principal.user().as_str(), user = user.as_str(), clients, "an operator logged a user off");
         Ok(Response::new(ForceLogOffResponse { clients }))
     }
 
@@ -258,7 +263,7 @@ impl OperatorService for OperatorApi {
         let ask = |mut media: MediaClient| async move { media.end_session(request.clone()).await };
         let answers = join_all(self.media_processes().await?.into_iter().map(ask)).await;
         if answers.iter().flatten().any(|answer| answer.get_ref().found) {
-            tracing::info!(operator = ?principal.user(), session = request.id, "an operator released a session");
+            tracing::info!(operator = ?principal.user().as_str(), session = request.id, "an operator released a session");
             return Ok(Response::new(ReleaseSessionResponse {}));
         }
         Err(answers.into_iter().find_map(Result::err).map_or_else(

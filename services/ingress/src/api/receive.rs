@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
+use mcdata_model::{Caller, Timestamp};
 use mcdata_platform::{
     rpc::Peer,
     telemetry::{Gauge, Metrics},
 };
 use mcdata_proto::{
-    Timestamp,
     api::{Denial, ReceiveRequest, ReceiveResponse, Refusal, receive_request, receive_response::Kind},
-    internal::{ApiContact, Caller, Capabilities, binding},
+    internal::{ApiContact, Capabilities, binding},
     nonce,
 };
 use tokio::time::{sleep, timeout};
@@ -120,14 +120,14 @@ impl ReceiveHandler {
                 continue;
             };
             let now = Timestamp::now();
-            return match bindings.of_client(&caller.client, now).map(|binding| &binding.door) {
+            return match bindings.of_client(caller.client.as_str(), now).map(|binding| &binding.door) {
                 Some(Some(binding::Door::Api(current))) if *current == contact => continue,
                 // It logged off, and a call that needs no stream has since logged it on.
                 Some(Some(binding::Door::Api(ApiContact { stream: 0 }))) => {
                     Denial::from(Refusal::NotLoggedOn).into()
                 }
                 Some(_) => superseded(),
-                None if principal.authorisation.expires_at <= now.0 => {
+                None if principal.authorisation.expires_at <= now => {
                     Refusal::AuthorisationFailed.because("the token has expired").into()
                 }
                 None => Denial::from(Refusal::NotLoggedOn).into(),

@@ -2,14 +2,11 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use mcdata_model::{Binding, Caller, ClientId, Content, DeliveryResult, Letter, UserId};
 use mcdata_platform::rpc::Peer;
-use mcdata_proto::{
-    Timestamp,
-    api::{
-        Acknowledgement, Delivery, Notice, Origin, ReceiveResponse, Report, Reports, ShortData,
-        StatusChanged, delivery, receive_response::Kind,
-    },
-    internal::{Binding, Caller, Handover, Letter, letter::Content},
+use mcdata_proto::api::{
+    Acknowledgement, Delivery, ReceiveResponse, Report, Reports, ShortData, StatusChanged, delivery,
+    receive_response::Kind,
 };
 use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::sleep};
@@ -21,13 +18,13 @@ const ACKNOWLEDGEMENT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The open receive streams, by user and then by client. This is the transport for gRPC clients.
 #[derive(Default)]
-pub(crate) struct Receivers(Mutex<HashMap<String, HashMap<String, Arc<Receiver>>>>);
+pub(crate) struct Receivers(Mutex<HashMap<UserId, HashMap<ClientId, Arc<Receiver>>>>);
 
 /// One client's receive stream.
 pub(crate) struct Receiver {
     events: ResponseSender<ReceiveResponse>,
     /// The last number that was given to a delivery, and those that are not yet acknowledged.
-    unacknowledged: Mutex<(u64, HashMap<u64, oneshot::Sender<Handover>>)>,
+    unacknowledged: Mutex<(u64, HashMap<u64, oneshot::Sender<DeliveryResult>>)>,
     ended: CancellationToken,
     peer: Peer,
 }
@@ -49,7 +46,7 @@ impl Receiver {
 
     pub(super) fn acknowledge(&self, Acknowledgement { number, refuse }: Acknowledgement) {
         if let Some(waiter) = self.unacknowledged.lock().1.remove(&number) {
-            let _ = waiter.send(if refuse { Handover::Refused } else { Handover::Delivered });
+            let _ = waiter.send(if refuse { DeliveryResult::Refused } else { DeliveryResult::Delivered });
         }
     }
 }
@@ -66,7 +63,7 @@ impl Drop for Awaited {
 /// Keeps a stream among the [`Receivers`] until it is dropped.
 pub(crate) struct Listing<'a> {
     receivers: &'a Receivers,
-    user: &'a str,
+    user: &'a UserId,
     receiver: Arc<Receiver>,
 }
 
@@ -100,12 +97,12 @@ impl Receivers {
         Listing { receivers: self, user: &caller.user, receiver: receiver.clone() }
     }
 
-    pub(super) fn get(&self, user: &str, client: &str) -> Option<Arc<Receiver>> {
+    pub(super) fn get(&self, user: &UserId, client: &str) -> Option<Arc<Receiver>> {
         self.0.lock().get(user)?.get(client).cloned()
     }
 
     /// Tells a user's clients that its groups or aliases have changed.
-    pub(crate) fn announce(&self, user: &str) {
+    pub(crate) fn announce(&self, user: &UserId) {
         for receiver in self.0.lock().get(user).into_iter().flat_map(HashMap::values) {
             receiver.tell(Kind::StatusChanged(StatusChanged {}));
         }
@@ -115,9 +112,9 @@ impl Receivers {
     pub(crate) fn deliver(
         &self,
         letter: &Letter,
-        user: &str,
+        user: &UserId,
         binding: &Binding,
-    ) -> impl Future<Output = Handover> + use<> {
+    ) -> impl Future<Output = DeliveryResult> + use<> {
         let receiver = self.get(user, &binding.client).filter(|receiver| !receiver.peer.is_dismissed());
         let sent = receiver.and_then(|receiver| {
             let (waiter, answer) = oneshot::channel();
@@ -131,33 +128,32 @@ impl Receivers {
             awaited.0.tell(Kind::Delivery(to_api(number, letter, user))).then_some((awaited, answer))
         });
         async move {
-            let Some((awaited, answer)) = sent else { return Handover::Unreachable };
+            let Some((awaited, answer)) = sent else { return DeliveryResult::Unreachable };
             tokio::select! {
                 biased;
-                answer = answer => answer.unwrap_or(Handover::Unreachable),
-                () = awaited.0.ended.cancelled() => Handover::Unreachable,
-                () = sleep(ACKNOWLEDGEMENT_TIMEOUT) => Handover::Unreachable,
+                answer = answer => answer.unwrap_or(DeliveryResult::Unreachable),
+                () = awaited.0.ended.cancelled() => DeliveryResult::Unreachable,
+                () = sleep(ACKNOWLEDGEMENT_TIMEOUT) => DeliveryResult::Unreachable,
             }
         }
     }
 }
 
-fn to_api(number: u64, letter: &Letter, user: &str) -> Delivery {
+fn to_api(number: u64, letter: &Letter, user: &UserId) -> Delivery {
     let content = letter.content.as_ref().map(|content| match content {
         Content::Sds(sds) => delivery::Content::Data(ShortData::from_parts(&sds.signalling, &sds.payload)),
         Content::Reports(reports) => delivery::Content::Reports(Reports {
             reports: reports
-                .notifications
                 .iter()
-                .filter_map(|part| Report::from_part(part, &letter.sender))
+                .filter_map(|part| Report::from_part(part, letter.sender.as_str()))
                 .collect(),
         }),
-        Content::Notice(_) => delivery::Content::Notice(Notice::of(letter)),
+        Content::Notice(_) => delivery::Content::Notice(letter.api_notice()),
     });
     Delivery {
         number,
-        origin: Some(Origin::of(letter, user)),
-        accepted_at: Some(Timestamp(letter.accepted_at).into()),
+        origin: Some(letter.api_origin(user.as_str())),
+        accepted_at: Some(letter.accepted_at.into()),
         content,
     }
 }

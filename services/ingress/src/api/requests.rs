@@ -2,12 +2,8 @@
 
 use std::sync::Arc;
 
-use mcdata_proto::{
-    Names, Proposal, Timestamp,
-    api::*,
-    internal::{self, Action, MediaPlane},
-    parse_uuid,
-};
+use mcdata_model::{AliasId, GroupId, MediaPlane, Procedure, Proposal, Service, Target, Timestamp, UserId};
+use mcdata_proto::{Names, api::*, parse_uuid};
 
 use super::{callers::ApiCallers, fields::required, tokens::Principal};
 use crate::{
@@ -58,7 +54,7 @@ impl RequestHandler {
             .map_err(|_| Denial::invalid("plane", "is not a known value"))?
         {
             Plane::Unspecified
-                if proposal.facts.payload_bytes > settings.max_signalling_payload_bytes.into() =>
+                if proposal.request.content.payload_bytes > settings.max_signalling_payload_bytes.into() =>
             {
                 Plane::Media
             }
@@ -71,12 +67,12 @@ impl RequestHandler {
         let response = SendResponse { plane: plane.into(), ..SendResponse::default() };
         Ok(match self.submit(principal, proposal).await? {
             Accepted::ForDelivery(applied) => SendResponse {
-                sender_alias: applied.sender_alias,
+                sender_alias: applied.sender_alias.as_ref().map(Into::into).unwrap_or_default(),
                 indicators: Some(applied.indicators.into()),
-                priority: applied.priority,
+                priority: applied.priority.into(),
                 ..response
             },
-            Accepted::Redirected(redirect) => SendResponse { redirect, ..response },
+            Accepted::Redirected(holder) => SendResponse { redirect: (&holder).into(), ..response },
             Accepted::Noted => response,
         })
     }
@@ -89,12 +85,14 @@ impl RequestHandler {
         let settings = self.settings.require()?;
         let names = Names(&settings.domain);
         let part = required("report", request.report)?
-            .to_part(principal.user(), Timestamp::now())
+            .to_part(principal.user().as_str(), Timestamp::now())
             .map_err(|fault| fault.within("report"))?;
         let mut proposal = Proposal::from_parts(Some(&part), None)?
-            .under_alias(names.optional("notifier_alias", &request.notifier_alias)?);
-        proposal.facts.targets = vec![names.required("to", &request.to)?];
-        proposal.facts.group = names.optional("group", &request.group)?;
+            .under_alias(AliasId::non_empty(names.optional("notifier_alias", &request.notifier_alias)?));
+        proposal.request.target = Target::Sender {
+            user: UserId::new(names.required("to", &request.to)?),
+            group: GroupId::non_empty(names.optional("group", &request.group)?),
+        };
         self.submit(principal, proposal).await.map(drop)
     }
 
@@ -107,10 +105,11 @@ impl RequestHandler {
             sender_alias: request.sender_alias,
             ..Addressing::default()
         })?;
-        proposal.facts.indicators =
-            Some(internal::Indicators { alert: Some(!request.cancel), ..Default::default() });
-        proposal.facts.originated_by =
-            Names(&self.settings.require()?.domain).optional("originated_by", &request.originated_by)?;
+        proposal.request.indicators =
+            mcdata_model::Indicators { alert: Some(!request.cancel), ..Default::default() };
+        proposal.request.originated_by = UserId::non_empty(
+            Names(&self.settings.require()?.domain).optional("originated_by", &request.originated_by)?,
+        );
         self.submit(principal, proposal.located(request.location, Timestamp::now())?).await.map(drop)
     }
 
@@ -120,9 +119,9 @@ impl RequestHandler {
         request: CancelPriorityRequest,
     ) -> Result<CancelPriorityResponse, Denial> {
         let mut proposal = self.notice(Addressing { target: request.target, ..Addressing::default() })?;
-        let group = proposal.facts.group.clone();
+        let group = proposal.request.target.group().map(String::from).unwrap_or_default();
         proposal.conversation_id = parse_uuid("conversation_id", &request.conversation_id)?;
-        proposal.facts.indicators = Some(Indicators::of_change(request.indicators, true, !group.is_empty())?);
+        proposal.request.indicators = Indicators::of_change(request.indicators, true, !group.is_empty())?;
         self.submit(principal, proposal).await?;
         Ok(CancelPriorityResponse {
             user: principal.user().into(),
@@ -137,19 +136,22 @@ impl RequestHandler {
         request: ReportLocationRequest,
     ) -> Result<(), Denial> {
         let location = required("location", request.location)?;
-        self.submit(principal, Proposal::bare(Action::Location).located(Some(location), Timestamp::now())?)
-            .await
-            .map(drop)
+        self.submit(
+            principal,
+            Proposal::bare(Service::Sds, Procedure::Location).located(Some(location), Timestamp::now())?,
+        )
+        .await
+        .map(drop)
     }
 
     fn notice(&self, addressing: Addressing) -> Result<Proposal, Denial> {
-        let proposal = Proposal::bare(Action::Notice).addressed(
+        let proposal = Proposal::bare(Service::Sds, Procedure::Notice).addressed(
             &addressing,
             Names(&self.settings.require()?.domain),
             Timestamp::now(),
         )?;
-        if proposal.facts.addressing() == internal::Addressing::Alias
-            || !proposal.facts.chosen_members.is_empty()
+        if matches!(proposal.request.target, Target::Alias(_))
+            || !proposal.request.target.chosen_members().is_empty()
         {
             return Err(Denial::invalid("target", "must be a user or a whole group"));
         }
@@ -157,7 +159,7 @@ impl RequestHandler {
     }
 
     async fn submit(&self, principal: &Principal, proposal: Proposal) -> Result<Accepted, Denial> {
-        let (class, bytes) = (RequestClass::of(&proposal), proposal.facts.payload_bytes as usize);
+        let (class, bytes) = (RequestClass::of(&proposal), proposal.request.content.payload_bytes as usize);
         let permit = self.pipeline.admit(Requester::User(principal.user()), class, bytes)?;
         let (caller, _) = self.callers.require(principal).await?;
         let ticket = self.order.enter((caller.attachment, class));

@@ -120,7 +120,7 @@ impl McdataService for UserApi {
         let (principal, _) = Principal::of(request)?;
         Ok(Response::new(GetStatusResponse {
             clients: self.status.clients_of(principal.user()).await?,
-            client_id: principal.client,
+            client_id: (&principal.client).into(),
         }))
     }
 

@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use futures::{future::try_join_all, try_join};
 use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_model::{Binding, Timestamp, UserId};
 use mcdata_platform::store::Store;
 use mcdata_proto::{
-    Names, Timestamp,
+    Names,
     api::{self, ActivateAliasesRequest, ActivateAliasesResponse, ClientStatus, Denial},
-    internal::{ActivateRequest, AffiliateRequest, Binding, ClientEntries},
+    internal::{ActivateRequest, AffiliateRequest, ClientEntries},
 };
 
 use super::{callers::ApiCallers, tokens::Principal};
@@ -44,21 +45,21 @@ impl ClientStatuses {
         }
     }
 
-    pub(super) async fn clients_of(&self, user: &str) -> Result<Vec<ClientStatus>, Denial> {
+    pub(super) async fn clients_of(&self, user: &UserId) -> Result<Vec<ClientStatus>, Denial> {
         let bindings = self.registrar.bindings(user).await.or_unavailable()?;
         self.statuses_of(user, bindings.live(Timestamp::now()).cloned().collect()).await
     }
 
     pub(super) async fn statuses_of(
         &self,
-        user: &str,
+        user: &UserId,
         bindings: Vec<Binding>,
     ) -> Result<Vec<ClientStatus>, Denial> {
         let (groups, aliases) =
             try_join!(self.presence.affiliations_of(user), self.presence.aliases_of(user))
                 .or_unavailable()?;
         let mailboxes: Vec<_> =
-            bindings.iter().map(|binding| keys::fanout::mailbox(user, &binding.client)).collect();
+            bindings.iter().map(|binding| keys::fanout::mailbox(user.as_str(), &binding.client)).collect();
         let waiting = try_join_all(mailboxes.iter().map(|mailbox| self.store.queue_length(mailbox)))
             .await
             .or_unavailable()?;
@@ -83,7 +84,7 @@ impl ClientStatuses {
         let (caller, binding) = self.callers.require(principal).await?;
         let request = AffiliateRequest {
             mode: Default::default(),
-            caller: Some(caller),
+            caller: Some((&caller).into()),
             groups,
             publication: String::new(),
             traceparent: principal.trace().into(),
@@ -101,7 +102,7 @@ impl ClientStatuses {
         let aliases = Names(&self.settings.require()?.domain).list("aliases", &request.aliases)?;
         let (caller, binding) = self.callers.require(principal).await?;
         let request = ActivateRequest {
-            caller: Some(caller),
+            caller: Some((&caller).into()),
             aliases,
             take_over: request.take_over,
             publication: String::new(),

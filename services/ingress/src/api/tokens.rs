@@ -3,17 +3,20 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::http::{HeaderMap, header::AUTHORIZATION};
+use mcdata_model::{ClientId, Timestamp, UserId};
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
-    CLIENT_ID_KEY, Timestamp,
+    CLIENT_ID_KEY,
     api::{Denial, Refusal},
-    internal::{Authorisation, AuthoriseRequest},
+    internal::AuthoriseRequest,
 };
-use mcdata_wire::ClientId;
 use quick_cache::sync::Cache;
 use tonic::Status;
 
-use crate::{overload::Admission, registration::Authoriser};
+use crate::{
+    overload::Admission,
+    registration::{Authorisation, Authoriser},
+};
 
 const DEFAULT_CLIENT_ID: &str = "urn:mcdata:api";
 const MAX_CACHED_TOKENS: usize = 10_000;
@@ -25,7 +28,7 @@ const TOKEN_CACHE_TIME: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub(crate) struct Principal {
     pub(super) authorisation: Arc<Authorisation>,
-    pub(super) client: String,
+    pub(super) client: ClientId,
     pub(super) span: Arc<Span>,
 }
 
@@ -35,7 +38,7 @@ impl Principal {
         Ok((extensions.remove().ok_or(Denial::from(Refusal::AuthorisationFailed))?, message))
     }
 
-    pub(super) fn user(&self) -> &str {
+    pub(super) fn user(&self) -> &UserId {
         &self.authorisation.user
     }
 
@@ -86,14 +89,14 @@ impl Authenticator {
                     operator,
                 };
                 let fresh = Arc::new(self.authoriser.verify(request).await?);
-                self.tokens
-                    .insert(key, (fresh.clone(), Timestamp(fresh.expires_at).min(now + TOKEN_CACHE_TIME)));
+                self.tokens.insert(key, (fresh.clone(), fresh.expires_at.min(now + TOKEN_CACHE_TIME)));
                 fresh
             }
         };
         let client =
             headers.get(CLIENT_ID_KEY).map_or(DEFAULT_CLIENT_ID, |value| value.to_str().unwrap_or_default());
-        let client = client.parse::<ClientId>().map_err(|error| Denial::invalid(CLIENT_ID_KEY, error))?;
-        Ok(Principal { authorisation, client: client.into(), span })
+        let client =
+            client.parse::<mcdata_wire::ClientId>().map_err(|error| Denial::invalid(CLIENT_ID_KEY, error))?;
+        Ok(Principal { authorisation, client: ClientId::new(client.as_str()), span })
     }
 }

@@ -4,7 +4,7 @@
 //! the store was away, or it died.
 
 use mcdata_limits::SeenTable;
-use mcdata_proto::{Timestamp, internal::Handover};
+use mcdata_model::{DeliveryResult, Timestamp};
 
 use super::outgoing::{Offer, OfferKey};
 
@@ -13,9 +13,9 @@ const MAX_UNHEARD: usize = 200_000;
 
 /// The final answers of clients.
 pub(crate) struct FinalAnswers {
-    recent: SeenTable<OfferKey, Handover>,
+    recent: SeenTable<OfferKey, DeliveryResult>,
     /// Those that no one was waiting for. Each is kept until its letter expires, for the mailbox to ask again.
-    unheard: SeenTable<OfferKey, Handover, Timestamp>,
+    unheard: SeenTable<OfferKey, DeliveryResult, Timestamp>,
 }
 
 impl Default for FinalAnswers {
@@ -25,19 +25,19 @@ impl Default for FinalAnswers {
 }
 
 impl FinalAnswers {
-    pub(super) fn get(&self, offer: &Offer) -> Option<Handover> {
+    pub(super) fn get(&self, offer: &Offer) -> Option<DeliveryResult> {
         let key = offer.key();
         self.recent.get(&key).or_else(|| self.unheard.get(&key)).copied()
     }
 
     /// Keeps an answer if it is final. `was_heard` says whether anyone was still waiting for it.
-    pub(super) fn record(&mut self, offer: &Offer, answer: Handover, was_heard: bool) {
-        if !matches!(answer, Handover::Delivered | Handover::Refused) {
+    pub(super) fn record(&mut self, offer: &Offer, answer: DeliveryResult, was_heard: bool) {
+        if !matches!(answer, DeliveryResult::Delivered | DeliveryResult::Refused) {
             return;
         }
         self.recent.insert(offer.key(), answer, ());
         if !was_heard {
-            self.unheard.insert(offer.key(), answer, Timestamp(offer.letter().expires_at));
+            self.unheard.insert(offer.key(), answer, offer.letter().expires_at);
         }
     }
 
@@ -48,20 +48,24 @@ impl FinalAnswers {
 
 #[cfg(test)]
 mod tests {
-    use mcdata_proto::internal::Letter;
+    use mcdata_model::{Letter, LetterId, UserId};
 
     use super::*;
 
     fn offer(flow: u64, id: &str, accepted_at: u64) -> Offer {
-        Offer::on_flow(flow, Letter { id: id.into(), accepted_at, expires_at: 1000, ..Letter::default() })
+        let letter = Letter::new(LetterId::new(id), UserId::new("a"));
+        Offer::on_flow(
+            flow,
+            Letter { accepted_at: Timestamp(accepted_at), expires_at: Timestamp(1000), ..letter },
+        )
     }
 
     #[test]
     fn a_final_answer_stands_for_that_acceptance_and_that_client_alone() {
         let mut answers = FinalAnswers::default();
-        answers.record(&offer(1, "a", 0), Handover::Refused, true);
-        answers.record(&offer(1, "b", 0), Handover::Unreachable, true);
-        assert_eq!(answers.get(&offer(1, "a", 0)), Some(Handover::Refused));
+        answers.record(&offer(1, "a", 0), DeliveryResult::Refused, true);
+        answers.record(&offer(1, "b", 0), DeliveryResult::Unreachable, true);
+        assert_eq!(answers.get(&offer(1, "a", 0)), Some(DeliveryResult::Refused));
         for other in [offer(2, "a", 0), offer(1, "a", 5), offer(1, "b", 0)] {
             assert_eq!(answers.get(&other), None);
         }
@@ -70,7 +74,7 @@ mod tests {
     #[test]
     fn only_the_oldest_are_forgotten_and_an_unheard_one_only_when_its_letter_expires() {
         let (mut answers, last) = (FinalAnswers::default(), MAX_RECENT as u64 + 1);
-        (0..=last).for_each(|flow| answers.record(&offer(flow, "a", 0), Handover::Delivered, flow > 0));
+        (0..=last).for_each(|flow| answers.record(&offer(flow, "a", 0), DeliveryResult::Delivered, flow > 0));
         let kept =
             |answers: &FinalAnswers| [0, 1, 2, last].map(|flow| answers.get(&offer(flow, "a", 0)).is_some());
         answers.expire(Timestamp(999));

@@ -5,5 +5,5 @@ mod outbox;
 mod outboxes;
 mod outgoing;
 
-pub(crate) use outboxes::{Completion, Delivery, Transport};
+pub(crate) use outboxes::{Completion, Delivery, QueuedRun, Run, Transport};
 pub(crate) use outgoing::{Offer, Outgoing, Template};

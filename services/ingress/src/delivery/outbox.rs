@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use mcdata_proto::{Rank, internal::Handover};
+use mcdata_model::{DeliveryResult, Rank};
 use tokio::{sync::oneshot, time::Instant};
 
 use super::{answers::FinalAnswers, outgoing::Offer};
@@ -26,7 +26,7 @@ const MAX_HOLD: Duration = Duration::from_secs(1);
 const MAX_JOINED: usize = 16;
 
 /// Takes the answer to one offer.
-pub(crate) type Waiter = oneshot::Sender<Handover>;
+pub(crate) type Waiter = oneshot::Sender<DeliveryResult>;
 /// The rank, highest first, and then the number of arrival.
 type Position = (Reverse<Rank>, u64);
 
@@ -98,10 +98,10 @@ impl Outbox {
             if sent.joined.len() < MAX_JOINED {
                 sent.joined.push(waiter)
             } else {
-                _ = waiter.send(Handover::Unspecified)
+                _ = waiter.send(DeliveryResult::Unanswered)
             }
         } else if self.queued >= MAX_WAITING * if is_urgent(&offer) { 2 } else { 1 } {
-            let _ = waiter.send(Handover::Unreachable);
+            let _ = waiter.send(DeliveryResult::Unreachable);
         } else {
             (self.arrivals, self.queued) = (self.arrivals + 1, self.queued + 1);
             self.insert(Queued { offer, arrival: self.arrivals, waiter, start_by }, Followers::new());
@@ -116,7 +116,7 @@ impl Outbox {
             // The same letter may have been queued twice, and answered since.
             let answer = answers.get(&queued.offer);
             if answer.is_some() || !queued.is_wanted(now) {
-                self.answer(queued, answer.unwrap_or(Handover::Unspecified));
+                self.answer(queued, answer.unwrap_or(DeliveryResult::Unanswered));
                 self.promote(followers);
             } else if let Some(sent) =
                 self.unanswered.iter_mut().find(|sent| is_same_lane(&sent.offer, &queued.offer))
@@ -143,7 +143,7 @@ impl Outbox {
     }
 
     /// Passes the answer to a letter on to all who offered it.
-    pub(super) fn finish(&mut self, offer: &Offer, answer: Handover, answers: &mut FinalAnswers) {
+    pub(super) fn finish(&mut self, offer: &Offer, answer: DeliveryResult, answers: &mut FinalAnswers) {
         let Some(index) = self.unanswered.iter().position(|sent| sent.offer.key() == offer.key()) else {
             return;
         };
@@ -151,7 +151,7 @@ impl Outbox {
         let heard = once(waiter).chain(joined).filter_map(|waiter| waiter.send(answer).ok()).count();
         answers.record(offer, answer, heard > 0);
         self.promote(followers);
-        if answer == Handover::Unreachable {
+        if answer == DeliveryResult::Unreachable {
             // The later letters of its lane must not overtake it.
             self.send_back(|other| is_same_lane(offer, other));
         }
@@ -187,7 +187,7 @@ impl Outbox {
             unanswered < WINDOW || !queued.is_wanted(now)
         };
         let first_ordinary =
-            || self.waiting.range((Reverse(Rank(u8::MAX.into())), 0)..).next().filter(may_leave);
+            || self.waiting.range((Reverse(Rank::HIGHEST_ORDINARY), 0)..).next().filter(may_leave);
         self.waiting
             .first_key_value()
             .filter(may_leave)
@@ -213,7 +213,7 @@ impl Outbox {
             while let Some(queued) =
                 self.unanswered[index].followers.pop_front_if(|queued| !queued.is_wanted(now))
             {
-                self.answer(queued, Handover::Unspecified);
+                self.answer(queued, DeliveryResult::Unanswered);
             }
         }
     }
@@ -221,12 +221,14 @@ impl Outbox {
     fn send_back(&mut self, chosen: impl Fn(&Offer) -> bool) {
         for (_, (first, followers)) in self.waiting.extract_if(.., |_, (queued, _)| chosen(&queued.offer)) {
             self.queued -= 1 + followers.len();
-            once(first).chain(followers).for_each(|queued| _ = queued.waiter.send(Handover::Unreachable));
+            once(first)
+                .chain(followers)
+                .for_each(|queued| _ = queued.waiter.send(DeliveryResult::Unreachable));
         }
     }
 
     /// Answers a letter that will not start.
-    fn answer(&mut self, queued: Queued, answer: Handover) {
+    fn answer(&mut self, queued: Queued, answer: DeliveryResult) {
         self.queued -= 1;
         let _ = queued.waiter.send(answer);
     }

@@ -7,17 +7,14 @@ use std::{
     time::Duration,
 };
 
+use mcdata_model::{Binding, DeliveryResult, Timestamp, UserId};
 use mcdata_platform::telemetry::Span;
-use mcdata_proto::{
-    Timestamp,
-    internal::{Handover, Run},
-};
 use parking_lot::Mutex;
 use tokio::{
     sync::oneshot,
     time::{Instant, sleep, sleep_until, timeout_at},
 };
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{
     answers::FinalAnswers,
@@ -47,7 +44,7 @@ pub(crate) struct Completion {
 
 impl Completion {
     /// Waits for the answer in a task of its own. The wait is dropped if the letter is abandoned.
-    pub(crate) fn spawn(self, answer: impl Future<Output = Handover> + Send + 'static) {
+    pub(crate) fn spawn(self, answer: impl Future<Output = DeliveryResult> + Send + 'static) {
         let Self { delivery, offer } = self;
         tokio::spawn(async move {
             let answer = match offer.abandoned() {
@@ -61,18 +58,46 @@ impl Completion {
     }
 }
 
-/// The answers that a run waits for.
-struct RunAnswers(Vec<oneshot::Receiver<Handover>>);
+/// Whom some letters are for, and how long the caller waits for them.
+pub(crate) struct Run {
+    pub(crate) user: UserId,
+    pub(crate) binding: Binding,
+    /// No letter starts after this.
+    pub(crate) patience: Duration,
+    /// Whether a letter that is under way is given up when the patience ends, because it is going to someone else.
+    pub(crate) abandon: bool,
+    pub(crate) span: Span,
+}
 
-impl RunAnswers {
-    /// Withdraws the letters that have not started. The last goes first, or a later letter could start just
-    /// as the one before it is withdrawn.
+/// A run whose letters have been queued. Dropping it withdraws those that have not started.
+pub(crate) struct QueuedRun {
+    answers: Vec<oneshot::Receiver<DeliveryResult>>,
+    deadline: Instant,
+    _abandon: Option<DropGuard>,
+    _span: Span,
+}
+
+impl QueuedRun {
+    /// Waits for what becomes of each letter.
+    pub(crate) async fn results(mut self) -> Vec<DeliveryResult> {
+        let mut results = Vec::with_capacity(self.answers.len());
+        for answer in &mut self.answers {
+            let Ok(result) = timeout_at(self.deadline, answer).await else { break };
+            results.push(result.unwrap_or(DeliveryResult::Unreachable));
+        }
+        self.withdraw();
+        let unheard = &mut self.answers[results.len()..];
+        results.extend(unheard.iter_mut().map(|answer| answer.try_recv().unwrap_or_default()));
+        results
+    }
+
+    /// Withdraws the last letter first, or a later one could start just as the one before it is withdrawn.
     fn withdraw(&mut self) {
-        self.0.iter_mut().rev().for_each(oneshot::Receiver::close);
+        self.answers.iter_mut().rev().for_each(oneshot::Receiver::close);
     }
 }
 
-impl Drop for RunAnswers {
+impl Drop for QueuedRun {
     fn drop(&mut self) {
         self.withdraw();
     }
@@ -111,44 +136,33 @@ impl Delivery {
         Self { state: Mutex::default(), transport, shutdown: shutdown.clone() }
     }
 
-    /// Queues the letters of a run before it returns. The future gives what became of each.
+    /// Queues letters for one client, in order, and starts those that may go.
     pub(crate) fn deliver(
         self: &Arc<Self>,
         run: Run,
-        letters: Vec<Arc<Outgoing>>,
-    ) -> impl Future<Output = Vec<Handover>> + use<> {
-        let span = Span::start("ingress.deliver", &run.traceparent);
-        let start_by = Instant::now() + Duration::from_millis(run.patience_ms);
-        let deadline = if run.abandon { start_by } else { start_by + ANSWER_GRACE };
-        let abandoned = run.abandon.then(CancellationToken::new);
-        let abandon_at_the_end = abandoned.clone().map(CancellationToken::drop_guard);
-        let mut binding = run.binding.unwrap_or_default();
+        letters: impl Iterator<Item = Arc<Outgoing>>,
+    ) -> QueuedRun {
+        let Run { user, mut binding, patience, abandon, span } = run;
         if binding.is_remote() {
             // Each of a peer's users has an outbox of its own.
-            binding.attachment = BuildHasherDefault::<DefaultHasher>::new().hash_one(&run.user);
+            binding.attachment = BuildHasherDefault::<DefaultHasher>::new().hash_one(&user);
         }
-        let destination = Arc::new(Destination { user: run.user, binding, abandoned });
-        let mut answers = RunAnswers(Vec::with_capacity(letters.len()));
-        self.with_outbox(destination.binding.attachment, |outbox, known| {
+        let (start_by, abandoned) = (Instant::now() + patience, abandon.then(CancellationToken::new));
+        let mut queued = QueuedRun {
+            answers: Vec::with_capacity(letters.size_hint().1.unwrap_or_default()),
+            deadline: if abandon { start_by } else { start_by + ANSWER_GRACE },
+            _abandon: abandoned.clone().map(CancellationToken::drop_guard),
+            _span: span,
+        };
+        let destination = Arc::new(Destination { user, binding, abandoned });
+        self.with_outbox(destination.binding.attachment, |outbox, answers| {
             for outgoing in letters {
                 let (waiter, answer) = oneshot::channel();
-                outbox.offer(Offer::new(outgoing, destination.clone()), waiter, start_by, known);
-                answers.0.push(answer);
+                outbox.offer(Offer::new(outgoing, destination.clone()), waiter, start_by, answers);
+                queued.answers.push(answer);
             }
         });
-        async move {
-            let mut handovers = Vec::with_capacity(answers.0.len());
-            for answer in &mut answers.0 {
-                let Ok(handover) = timeout_at(deadline, answer).await else { break };
-                handovers.push(handover.unwrap_or(Handover::Unreachable));
-            }
-            answers.withdraw();
-            let heard = handovers.len();
-            handovers
-                .extend(answers.0[heard..].iter_mut().map(|answer| answer.try_recv().unwrap_or_default()));
-            drop((span, abandon_at_the_end));
-            handovers
-        }
+        queued
     }
 
     /// Keeps letters from a flow for a while, since a handset may refuse what arrives before the answer to its log-on.
@@ -210,7 +224,7 @@ impl Delivery {
 
 #[cfg(test)]
 mod tests {
-    use mcdata_proto::internal::{Letter, Priority, Urgency};
+    use mcdata_model::{Letter, LetterId, Priority, Urgency};
 
     use super::*;
 
@@ -221,7 +235,7 @@ mod tests {
         fn send(&self, offer: &Offer, completion: Completion) {
             match offer.letter().rank().is_urgent() {
                 true => completion.spawn(std::future::pending()),
-                false => completion.spawn(async { Handover::Delivered }),
+                false => completion.spawn(async { DeliveryResult::Delivered }),
             }
         }
     }
@@ -230,14 +244,22 @@ mod tests {
     async fn an_ordinary_letter_goes_a_second_after_an_unanswered_emergency_with_nothing_to_prompt_it() {
         let delivery = Arc::new(Delivery::new(Box::new(DeafToUrgent), &Shutdown::default()));
         let run = |ids: &[&str], urgency: Urgency| {
-            let priority = Some(Priority { urgency: urgency.into(), ..Priority::default() });
-            let letter =
-                |id: &&str| Letter { id: (*id).into(), priority: priority.clone(), ..Letter::default() };
-            let letters = ids.iter().map(|id| Outgoing::new(letter(id)).into()).collect();
-            delivery.deliver(Run { patience_ms: 10_000, ..Run::default() }, letters)
+            let priority = Priority { urgency, ..Priority::default() };
+            let letter = |id: &str| Letter {
+                priority: priority.clone(),
+                ..Letter::new(LetterId::new(id), UserId::new("a"))
+            };
+            let run = Run {
+                user: UserId::new("b"),
+                binding: Binding::default(),
+                patience: Duration::from_secs(10),
+                abandon: false,
+                span: Span::default(),
+            };
+            delivery.deliver(run, ids.iter().map(|id| Outgoing::new(letter(id)).into()))
         };
         let (start, _urgent) = (Instant::now(), run(&["1", "2"], Urgency::Emergency));
-        assert_eq!(run(&["3"], Urgency::Unspecified).await, [Handover::Delivered]);
+        assert_eq!(run(&["3"], Urgency::Ordinary).results().await, [DeliveryResult::Delivered]);
         assert_eq!(start.elapsed().as_secs(), 1);
     }
 }

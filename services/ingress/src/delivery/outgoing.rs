@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use mcdata_proto::internal::{Binding, Letter};
+use mcdata_model::{Binding, Letter, UserId};
 use mcdata_sip::Headers;
 use tokio_util::sync::CancellationToken;
 
@@ -36,7 +36,7 @@ pub(crate) struct Template {
 
 /// The client that the letters of one run are for.
 pub(crate) struct Destination {
-    pub(crate) user: String,
+    pub(crate) user: UserId,
     pub(crate) binding: Binding,
     /// This is cancelled when the letters are no longer wanted at this client.
     pub(crate) abandoned: Option<CancellationToken>,
@@ -61,7 +61,7 @@ impl Offer {
         &self.outgoing.letter
     }
 
-    pub(crate) fn user(&self) -> &str {
+    pub(crate) fn user(&self) -> &UserId {
         &self.destination.user
     }
 
@@ -89,7 +89,7 @@ impl Offer {
         let binding = Binding { attachment: flow, ..Binding::default() };
         Self::new(
             Outgoing::new(letter).into(),
-            Destination { user: String::new(), binding, abandoned: None }.into(),
+            Destination { user: UserId::new(""), binding, abandoned: None }.into(),
         )
     }
 }

@@ -138,8 +138,8 @@ impl Admission {
         self.admit_at(Instant::now(), user, claims_urgency, bytes)
     }
 
-    /// Admits the request of a user whom a peer speaks for. The peer has checked its rights. Its account is apart from that of the
-    /// user's own clients, since a peer may pass on what one of our users said.
+    /// Admits the request of a user whom a peer speaks for. The peer has checked its rights. Its account is
+    /// apart from that of the user's own clients, since a peer may pass on what one of our users said.
     pub(crate) fn admit_remote(
         &self,
         user: &str,

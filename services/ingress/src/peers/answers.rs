@@ -6,11 +6,9 @@
 use std::{sync::Arc, time::Duration};
 
 use mcdata_contracts::keys;
+use mcdata_model::{Letter, UserId};
 use mcdata_platform::store::Store;
-use mcdata_proto::{
-    api::Denial,
-    internal::{Letter, PeerAnswer},
-};
+use mcdata_proto::{api::Denial, internal::PeerAnswer};
 use tokio::time::{sleep, timeout};
 
 use super::directory::{PeerDirectory, owner_of};
@@ -41,7 +39,7 @@ impl PeerAnswers {
     }
 
     /// Waits briefly for the answer to a letter. Only a refusal is an error.
-    pub(crate) async fn wait_for(&self, letter: &Letter, user: &str) -> Result<(), Denial> {
+    pub(crate) async fn wait_for(&self, letter: &Letter, user: &UserId) -> Result<(), Denial> {
         let route = self.peers.trunk_to(|peers| owner_of(peers, letter, user));
         if letter.media_plane().is_some() || route.is_none_or(|(_, trunk)| trunk.current(None).is_none()) {
             return Ok(());

@@ -3,10 +3,8 @@
 use std::{collections::HashMap, sync::Arc};
 
 use arc_swap::ArcSwap;
-use mcdata_proto::{
-    api::{Denial, Refusal},
-    internal::Letter,
-};
+use mcdata_model::{Letter, UserId};
+use mcdata_proto::api::{Denial, Refusal};
 use mcdata_resources::{Peer, Peers};
 use mcdata_sip::{Dialog, Endpoint, Flow, Hop, Request, Trunk};
 use mcdata_wire::Identity;
@@ -91,7 +89,12 @@ impl PeerDirectory {
     }
 }
 
-/// Returns the peer that a letter for `user` goes to. Everything about a peer's group goes to that peer, whoever it is for.
-pub(crate) fn owner_of<'a>(peers: &'a Peers, letter: &Letter, user: &str) -> Option<&'a Peer> {
-    peers.of_group(&letter.group).or_else(|| peers.of_user(user))
+/// Returns the peer that a letter for `user` goes to. Everything about a peer's group goes to that peer,
+/// whoever it is for.
+pub(crate) fn owner_of<'a>(peers: &'a Peers, letter: &Letter, user: &UserId) -> Option<&'a Peer> {
+    letter
+        .group
+        .as_ref()
+        .and_then(|group| peers.of_group(group.as_str()))
+        .or_else(|| peers.of_user(user.as_str()))
 }

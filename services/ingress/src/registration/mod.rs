@@ -4,6 +4,6 @@ mod authoriser;
 mod registrar;
 mod rules;
 
-pub(crate) use authoriser::Authoriser;
+pub(crate) use authoriser::{Authorisation, Authoriser};
 pub(crate) use registrar::{LoggedOn, Registrar};
 pub(crate) use rules::extend;

@@ -6,6 +6,7 @@
 use std::{sync::Arc, time::Duration};
 
 use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_model::{Binding, Bindings, Caller, Timestamp, UserId};
 use mcdata_platform::{
     Outage, Platform,
     store::{Change, Store, StoreError},
@@ -13,14 +14,16 @@ use mcdata_platform::{
     timers::Timers,
 };
 use mcdata_proto::{
-    Timestamp,
     api::{Denial, Refusal},
-    internal::{Authorisation, Binding, Bindings, Caller, SipContact},
+    internal::SipContact,
 };
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::rules::{self, extend};
+use super::{
+    authoriser::Authorisation,
+    rules::{self, extend},
+};
 use crate::{presence::PresenceClient, shutdown::Shutdown};
 
 const FOLLOW_UP_DELAY: Duration = Duration::from_secs(5);
@@ -61,8 +64,8 @@ impl Registrar {
     }
 
     /// Returns the user's bindings, of which some may have run out.
-    pub(crate) async fn bindings(&self, user: &str) -> Result<Bindings, StoreError> {
-        self.store.read(&keys::ingress::bindings(user)).await
+    pub(crate) async fn bindings(&self, user: &UserId) -> Result<Bindings, StoreError> {
+        self.store.read(&keys::ingress::bindings(user.as_str())).await
     }
 
     /// Returns up to `max` of the users who are logged on.
@@ -90,10 +93,10 @@ impl Registrar {
     ) -> Result<LoggedOn, Denial> {
         let (user, now) = (&authorisation.user, Timestamp::now());
         let mut offer =
-            Binding { ingress: self.address.clone(), token_expires_at: authorisation.expires_at, ..offer };
+            Binding { ingress: self.address.clone(), token_expires_at: authorisation.expires_at.0, ..offer };
         extend(&mut offer, lifetime, now);
         self.timers
-            .set(user, Timestamp(offer.expires_at).min(now + FOLLOW_UP_DELAY))
+            .set(user.as_str(), Timestamp(offer.expires_at).min(now + FOLLOW_UP_DELAY))
             .await
             .or_unavailable()?;
         let bind = |bindings: &mut Bindings| {
@@ -101,8 +104,7 @@ impl Registrar {
         };
         let (binding, client_count) =
             self.change_bindings(user, bind).await.or_unavailable()?.ok_or(Refusal::TooManyClients)?;
-        let caller =
-            Caller { user: user.clone(), client: binding.client.clone(), attachment: binding.attachment };
+        let caller = Caller::of_binding(user.clone(), &binding);
         let has_moved = binding.log_on != offer.log_on && binding.attachment == offer.attachment;
         Ok(LoggedOn { caller, binding, client_count, has_moved })
     }
@@ -110,11 +112,11 @@ impl Registrar {
     /// Ends the binding that `chosen` picks, if there is one, and returns it.
     pub(crate) async fn log_off(
         &self,
-        user: &str,
+        user: &UserId,
         chosen: impl Fn(&Binding) -> bool,
         trace: &str,
     ) -> Result<Option<Binding>, Denial> {
-        self.timers.set(user, Timestamp::now() + FOLLOW_UP_DELAY).await.or_unavailable()?;
+        self.timers.set(user.as_str(), Timestamp::now() + FOLLOW_UP_DELAY).await.or_unavailable()?;
         let ended = self
             .change_bindings(user, |bindings| {
                 bindings.clients.extract_if(.., |binding| chosen(binding)).next()
@@ -138,14 +140,14 @@ impl Registrar {
         };
         let binding =
             self.change_bindings(&caller.user, apply).await.or_unavailable()?.ok_or(Refusal::NotLoggedOn)?;
-        self.timers.set(&caller.user, Timestamp(binding.expires_at)).await.or_unavailable()?;
+        self.timers.set(caller.user.as_str(), Timestamp(binding.expires_at)).await.or_unavailable()?;
         Ok(binding)
     }
 
     /// Changes the stored bindings. `change` sees only bindings that have not run out.
     async fn change_bindings<R>(
         &self,
-        user: &str,
+        user: &UserId,
         change: impl Fn(&mut Bindings) -> R,
     ) -> Result<R, StoreError> {
         let apply = |before: Bindings| {
@@ -159,26 +161,28 @@ impl Registrar {
             };
             (change, result)
         };
-        self.store.update(&keys::ingress::bindings(user), apply).await
+        self.store.update(&keys::ingress::bindings(user.as_str()), apply).await
     }
 
     /// Tells the other services of a log-on or log-off. If they are slow, it leaves that to the timer.
-    pub(crate) async fn announce_change(&self, user: &str, trace: &str) {
+    pub(crate) async fn announce_change(&self, user: &UserId, trace: &str) {
         if !matches!(timeout(NOTIFY_TIMEOUT, self.presence.bindings_changed(user, trace)).await, Ok(Ok(())))
             && may_log_outage()
         {
-            tracing::warn!(user, "could not tell fanout and alias of a log-on or log-off; a timer will");
+            tracing::warn!(
+                user = user.as_str(),
+                "could not tell fanout and alias of a log-on or log-off; a timer will"
+            );
         }
     }
 
     /// Takes over a client behind the core, whose letter has come here because its own process is gone. That spares
     /// later letters the attempt to reach that process.
-    pub(crate) fn adopt(self: &Arc<Self>, user: &str, binding: &Binding, shutdown: &Shutdown) {
+    pub(crate) fn adopt(self: &Arc<Self>, user: &UserId, binding: &Binding, shutdown: &Shutdown) {
         if self.is_local(binding) || !binding.sip().is_some_and(SipContact::is_behind_core) {
             return;
         }
-        let caller =
-            Caller { user: user.into(), client: binding.client.clone(), attachment: binding.attachment };
+        let caller = Caller::of_binding(user.clone(), binding);
         let registrar = self.clone();
         shutdown.spawn(async move {
             // If it fails, the next letter tries again.
@@ -187,17 +191,18 @@ impl Registrar {
     }
 
     /// Has the user's timer fire at `at`, unless it is set for earlier.
-    pub(crate) async fn review_at(&self, user: &str, at: Timestamp) -> Result<(), StoreError> {
-        self.timers.set(user, at).await
+    pub(crate) async fn review_at(&self, user: &UserId, at: Timestamp) -> Result<(), StoreError> {
+        self.timers.set(user.as_str(), at).await
     }
 
     /// Serves the users' timers until `stop`. `sweep` expires whatever else rests on a user's bindings, and returns
     /// when it is next due.
-    pub(crate) async fn expire<F>(self: &Arc<Self>, stop: &CancellationToken, sweep: impl Fn(String) -> F)
+    pub(crate) async fn expire<F>(self: &Arc<Self>, stop: &CancellationToken, sweep: impl Fn(UserId) -> F)
     where
         F: Future<Output = Result<Option<Timestamp>, Outage>> + Send + 'static,
     {
         let review = |user: String| {
+            let user = UserId::new(user);
             let (registrar, swept) = (self.clone(), sweep(user.clone()));
             async move {
                 let bindings = registrar.change_bindings(&user, |bindings| bindings.clone()).await?;
@@ -222,5 +227,51 @@ impl Registrar {
             }
             sleep(COUNT_INTERVAL).await;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use mcdata_platform::{bus::Bus, health::Health, telemetry::Metrics};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_binding_is_stored_with_its_timer_and_only_its_own_flow_can_change_it() {
+        let metrics = Metrics::default();
+        let platform = Platform {
+            bus: Bus::in_memory(),
+            store: Store::in_memory(),
+            health: Health::new(&metrics),
+            metrics,
+        };
+        // Nothing here calls another service.
+        let unused = "127.0.0.1:0".parse().unwrap();
+        let registrar =
+            Registrar::new("here".into(), &PresenceClient::new(&unused, &unused).into(), &platform);
+        let (user, expires_at) = (UserId::new("sip:ann@x"), Timestamp::now() + Duration::from_secs(600));
+        let token = Authorisation {
+            user: user.clone(),
+            expires_at,
+            max_clients: 1,
+            may_be_urgent: false,
+            may_read_history: false,
+        };
+        let log_on = |client: &str| {
+            registrar.log_on(
+                &token,
+                Binding { client: client.into(), attachment: 7, ..Binding::default() },
+                Duration::MAX,
+            )
+        };
+
+        let LoggedOn { caller, binding, .. } = log_on("a").await.unwrap();
+        assert_eq!((registrar.is_local(&binding), binding.expires_at), (true, expires_at.0));
+        assert_eq!(registrar.users(9).await.unwrap(), [user.as_str()]);
+        assert_eq!(log_on("b").await.err(), Some(Refusal::TooManyClients.into()));
+        let on_another_flow = Caller { attachment: 8, ..caller };
+        let edited = registrar.edit_binding(&on_another_flow, |binding| binding.ingress.clear()).await;
+        assert_eq!(edited, Err(Refusal::NotLoggedOn.into()));
+        assert_eq!(registrar.bindings(&user).await.unwrap().clients, [binding]);
     }
 }

@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use mcdata_proto::{
-    Timestamp,
-    internal::{ApiContact, Binding, Bindings, SipContact, binding::Door},
-};
+use mcdata_model::{Binding, Bindings, Timestamp};
+use mcdata_proto::internal::{ApiContact, SipContact, binding::Door};
 
 /// Gives a binding a new lifetime, which never outlasts its token.
 pub(crate) fn extend(binding: &mut Binding, lifetime: Duration, now: Timestamp) {

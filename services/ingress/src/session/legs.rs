@@ -2,11 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
+use mcdata_model::{Caller, Timestamp};
 use mcdata_platform::telemetry::{Gauge, Metrics};
-use mcdata_proto::{
-    Timestamp,
-    internal::{Caller, Hangup},
-};
+use mcdata_proto::internal::Hangup;
 use tokio::time::sleep;
 
 use crate::{delivery::Delivery, metrics::Counted, registration::Registrar, shutdown::Shutdown};
@@ -51,7 +49,7 @@ impl Legs {
                     .registrar
                     .bindings(&client.user)
                     .await
-                    .is_ok_and(|bindings| bindings.of_caller(client, Timestamp::now()).is_none())
+                    .is_ok_and(|bindings| client.binding(&bindings, Timestamp::now()).is_none())
                 {
                     return;
                 }

@@ -1,13 +1,14 @@
 //! The clients of the media service.
 
 use mcdata_contracts::SignalStream;
+use mcdata_model::{Binding, DeliveryResult, Letter, UserId};
 use mcdata_platform::{
     Outage,
     rpc::{Address, Channel, MAX_MESSAGE_BYTES},
 };
 use mcdata_proto::internal::{
-    Binding, Call, CarryRequest, Handover, Hangup, Letter, OpenRequest, carry_request::What,
-    media_service_client::MediaServiceClient, signal::Kind,
+    Call, CarryRequest, Hangup, OpenRequest, carry_request::What, media_service_client::MediaServiceClient,
+    signal::Kind,
 };
 use quick_cache::sync::Cache;
 use tonic::Status;
@@ -52,28 +53,30 @@ impl MediaPool {
     }
 
     /// Delivers on the media plane: by the leg that the client already has, or else by a new invitation.
-    pub(crate) async fn carry(&self, letter: &Letter, user: &str, binding: &Binding) -> Handover {
+    pub(crate) async fn carry(&self, letter: &Letter, user: &UserId, binding: &Binding) -> DeliveryResult {
         let ask = async |mut media: MediaClient, what| {
             let request =
                 CarryRequest { user: user.into(), binding: Some(binding.clone()), what: Some(what) };
             let answer = media.carry(request).await?.into_inner().message().await?;
             Ok::<_, Status>(
-                answer.map(|answer| answer.handover()).filter(|handover| *handover != Handover::Unspecified),
+                answer
+                    .map(|answer| DeliveryResult::from(answer.handover()))
+                    .filter(|result| *result != DeliveryResult::Unanswered),
             )
         };
 
         if let Some(plane) =
             letter.media_plane().filter(|plane| !plane.transfer_id.is_empty() && !letter.is_redelivery())
             && let Some(holder) = self.process(&plane.media)
-            && let Ok(Some(handover)) = ask(holder, What::TransferId(plane.transfer_id.clone())).await
+            && let Ok(Some(result)) = ask(holder, What::TransferId(plane.transfer_id.clone())).await
         {
-            return handover;
+            return result;
         }
-        ask(self.any.clone(), What::Letter(letter.clone()))
+        ask(self.any.clone(), What::Letter(letter.into()))
             .await
             .ok()
             .flatten()
-            .unwrap_or(Handover::Unreachable)
+            .unwrap_or(DeliveryResult::Unreachable)
     }
 }
 

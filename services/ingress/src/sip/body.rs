@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use mcdata_proto::{
-    Timestamp,
-    api::{Denial, Refusal},
-    internal::Caller,
-};
+use mcdata_model::{Caller, Timestamp};
+use mcdata_proto::api::{Denial, Refusal};
 use mcdata_wire::{
     FOREVER, media_type,
     multipart::Body,
@@ -35,7 +32,8 @@ pub(super) fn kind_asked_for(info: &Info) -> PresenceKind {
 }
 
 pub(super) fn check_is_own(info: &Info, caller: &Caller) -> Result<(), Denial> {
-    Refusal::OtherUser.unless(info.request_uri.as_ref().is_none_or(|user| user.as_str() == caller.user))
+    Refusal::OtherUser
+        .unless(info.request_uri.as_ref().is_none_or(|user| user.as_str() == caller.user.as_str()))
 }
 
 pub(super) fn lifetime(expires: u32) -> Duration {

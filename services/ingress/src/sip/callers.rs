@@ -3,12 +3,9 @@
 use std::sync::Arc;
 
 use mcdata_contracts::{OrUnavailable, keys};
+use mcdata_model::{Binding, Caller, Timestamp};
 use mcdata_platform::store::{Store, StoreError};
-use mcdata_proto::{
-    Timestamp,
-    api::{Denial, Refusal},
-    internal::{Binding, Caller},
-};
+use mcdata_proto::api::{Denial, Refusal};
 use quick_cache::sync::Cache;
 
 use super::origin::Origin;
@@ -41,7 +38,7 @@ impl Callers {
         binding: &Binding,
     ) -> Result<(), StoreError> {
         let lifetime = Timestamp::now().until(Timestamp(binding.token_expires_at));
-        self.store.put(&keys::ingress::origin(&origin.name()), caller, lifetime).await?;
+        self.store.put(&keys::ingress::origin(&origin.name()), &caller.into(), lifetime).await?;
         self.cache.insert(origin.clone(), caller.clone());
         Ok(())
     }
@@ -52,8 +49,9 @@ impl Callers {
         else {
             return Ok(None);
         };
+        let caller = Caller::from(caller);
         let bindings = self.registrar.bindings(&caller.user).await.or_unavailable()?;
-        let Some(mut binding) = bindings.of_caller(&caller, Timestamp::now()).cloned() else {
+        let Some(mut binding) = caller.binding(&bindings, Timestamp::now()).cloned() else {
             return Ok(None);
         };
         // A UDP flow has come to this process, after a restart or by a load balancer's choice.

@@ -3,8 +3,9 @@
 use std::{ops::ControlFlow, sync::Arc};
 
 use futures::FutureExt;
+use mcdata_model::Proposal;
 use mcdata_platform::{Background, telemetry::Span};
-use mcdata_proto::{Proposal, api::Denial};
+use mcdata_proto::api::Denial;
 use mcdata_sip::{Flow, Incoming, Method, Reply, Request};
 use tokio::sync::mpsc;
 

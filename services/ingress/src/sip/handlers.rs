@@ -1,6 +1,7 @@
 //! Which handler a request is for, and the answers that need none.
 
-use mcdata_proto::{Proposal, api::Denial};
+use mcdata_model::Proposal;
+use mcdata_proto::api::Denial;
 use mcdata_sip::{Method, Reply, Request, Status};
 
 use super::{

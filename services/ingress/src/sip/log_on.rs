@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use mcdata_contracts::OrUnavailable;
+use mcdata_model::{Binding, Timestamp};
 use mcdata_proto::{
-    Timestamp,
     api::{Denial, Refusal},
-    internal::{Binding, Capabilities, SipContact, binding::Door},
+    internal::{Capabilities, SipContact, binding::Door},
     nonce,
 };
 use mcdata_sip::{Reply, Request, Status, random_token};
@@ -213,7 +213,7 @@ impl LogOnHandler {
         let authorisation = self.authoriser.authorise(credentials.token, transaction.trace()).await?;
         // One flow and public identity is one client, so any other that was here has gone.
         if let Some((earlier, _)) = self.callers.find(&origin).await?
-            && (earlier.user != authorisation.user || earlier.client != credentials.client.as_str())
+            && (earlier.user != authorisation.user || earlier.client.as_str() != credentials.client.as_str())
         {
             self.registrar
                 .log_off(
@@ -258,7 +258,7 @@ impl LogOnHandler {
     ) -> Result<(), Denial> {
         let Some(origin) = &transaction.origin else { return Ok(()) };
         let (user, client) = match (self.callers.find(origin).await?, credentials) {
-            (Some((caller, _)), _) => (caller.user, caller.client),
+            (Some((caller, _)), _) => (caller.user, String::from(&caller.client)),
             (None, Some(Credentials { token, client })) => {
                 (self.authoriser.authorise(token, transaction.trace()).await?.user, client.to_string())
             }

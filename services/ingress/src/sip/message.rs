@@ -3,11 +3,8 @@
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
-use mcdata_proto::{
-    Proposal,
-    api::{Denial, Refusal},
-    internal::Caller,
-};
+use mcdata_model::{Caller, Proposal};
+use mcdata_proto::api::{Denial, Refusal};
 use mcdata_sip::{Reply, Status};
 
 use super::{
@@ -52,7 +49,7 @@ impl MessageHandler {
         Ok(match self.pipeline.submit(caller, cache, proposal?, ticket, permit, span).await? {
             Accepted::ForDelivery(_) => Reply::new(Status::ACCEPTED),
             Accepted::Noted => Reply::new(Status::OK),
-            Accepted::Redirected(holder) => redirect(&holder, &request.uri),
+            Accepted::Redirected(holder) => redirect(holder.as_str(), &request.uri),
         })
     }
 }

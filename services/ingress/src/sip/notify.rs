@@ -2,11 +2,9 @@
 
 use std::{sync::Arc, time::Duration};
 
+use mcdata_model::{Binding, Bindings, Timestamp, UserId};
 use mcdata_platform::{Outage, Sequencer, Ticket, retry};
-use mcdata_proto::{
-    Timestamp,
-    internal::{Binding, Bindings, ClientEntries, Subscription, Topic},
-};
+use mcdata_proto::internal::{ClientEntries, Subscription, Topic};
 use mcdata_sip::{Method, Status};
 use mcdata_wire::{
     media_type,
@@ -78,7 +76,7 @@ pub(crate) struct Notifier {
     presence: Arc<PresenceClient>,
     router: Arc<Router>,
     /// The order of each user's notifications.
-    order: Sequencer<String>,
+    order: Sequencer<UserId>,
 }
 
 impl Notifier {
@@ -98,20 +96,20 @@ impl Notifier {
     }
 
     /// Keeps notifications from a user until it is dropped, so that none overtakes the response that it follows.
-    pub(super) fn pause(&self, user: &str) -> Ticket<String> {
-        self.order.enter(user.into())
+    pub(super) fn pause(&self, user: &UserId) -> Ticket<UserId> {
+        self.order.enter(user.clone())
     }
 
     /// Notifies in the background. A user's notifications go one after another, so a later one never has older state.
-    pub(crate) fn notify(self: &Arc<Self>, user: &str, trigger: NotifyTrigger) {
-        let (notifier, user, ticket) = (self.clone(), user.to_owned(), self.order.enter(user.into()));
+    pub(crate) fn notify(self: &Arc<Self>, user: &UserId, trigger: NotifyTrigger) {
+        let (notifier, user, ticket) = (self.clone(), user.clone(), self.order.enter(user.clone()));
         tokio::spawn(timeout(RETRY_TIME, async move {
             ticket.wait().await;
             retry("notify a subscriber", || notifier.notify_now(&user, &trigger)).await;
         }));
     }
 
-    async fn notify_now(&self, user: &str, trigger: &NotifyTrigger) -> Result<(), Outage> {
+    async fn notify_now(&self, user: &UserId, trigger: &NotifyTrigger) -> Result<(), Outage> {
         let subscriptions = self.subscriptions.active(user).await?;
         if subscriptions.is_empty() {
             return Ok(());
@@ -149,7 +147,7 @@ impl Notifier {
 
     fn send_notify(
         &self,
-        user: &str,
+        user: &UserId,
         end: Option<&str>,
         subscription: Subscription,
         binding: &Binding,
@@ -168,7 +166,7 @@ impl Notifier {
             .header("Subscription-State", state)
             .body(media_type::PIDF, body);
         let (response, subscriptions, user) =
-            (flow.request(&draft), self.subscriptions.clone(), user.to_owned());
+            (flow.request(&draft), self.subscriptions.clone(), user.clone());
         tokio::spawn(async move {
             // Silence ends nothing, as a binding outlives its connection.
             if response
@@ -186,7 +184,7 @@ impl Notifier {
 }
 
 fn document(
-    user: &str,
+    user: &UserId,
     subscription: &Subscription,
     state: &[ClientEntries],
     trigger: &NotifyTrigger,
@@ -211,7 +209,7 @@ fn document(
     };
     let kind =
         if subscription.topic() == Topic::Alias { PresenceKind::Alias } else { PresenceKind::Affiliation };
-    let presence = user.parse().map(|user| Presence {
+    let presence = user.as_str().parse().map(|user| Presence {
         kind,
         user,
         tuples: tuples.collect(),

@@ -1,7 +1,8 @@
 //! Whose a request is. It is a user's when both its flow and its From match a binding, or when the SIP core
 //! asserts a public identity that is bound through the core.
 
-use mcdata_proto::internal::{Caller, SipContact};
+use mcdata_model::{Caller, UserId};
+use mcdata_proto::internal::SipContact;
 use mcdata_sip::{Flow, FlowId, Method, Request};
 use mcdata_wire::Identity;
 
@@ -45,7 +46,7 @@ impl Origin {
     }
 
     pub(super) fn remote_caller(&self) -> Option<Caller> {
-        self.peer_role().map(|_| Caller::remote(self.public_identity.to_string()))
+        self.peer_role().map(|_| Caller::remote(UserId::new(self.public_identity.as_str())))
     }
 
     pub(super) fn contact(&self, request: &Request, flow: &Flow) -> SipContact {

@@ -2,21 +2,21 @@
 
 use std::sync::LazyLock;
 
-use mcdata_proto::{
-    Proposal, Timestamp,
-    api::{Denial, Refusal},
-    internal::{Action, Addressing, Attachment, Indicators, Location},
+use mcdata_model::{
+    AliasId, BodyPart, ClientId, GroupId, Indicators, Location, Procedure, Proposal, Scope, Service, Target,
+    Timestamp, UserId,
 };
+use mcdata_proto::api::{Denial, Refusal};
 use mcdata_sip::Request;
 use mcdata_wire::{
-    Service, media_type,
+    Identity, Service as Icsi, media_type,
     multipart::Body,
-    xml::{Info, LocationReport, RequestType, ResourceLists},
+    xml::{Info, LocationReport, ResourceLists},
 };
 use memchr::memmem::Finder;
 
 use super::{
-    body::{read_body, text},
+    body::read_body,
     refusal::{malformed, xml_fault},
 };
 
@@ -50,8 +50,8 @@ pub(super) fn address(proposal: &mut Proposal, body: &Body, info: Info) -> Resul
         .0
         .iter()
         .filter(|part| [media_type::LOCATION, media_type::MIKEY].contains(&part.media_type.as_str()));
-    proposal.attachments = passed_on
-        .map(|part| Attachment { media_type: part.media_type.clone(), content: part.content.clone() })
+    proposal.parts = passed_on
+        .map(|part| BodyPart { media_type: part.media_type.clone(), content: part.content.clone() })
         .collect();
     let lists = body
         .all(media_type::RESOURCE_LISTS)
@@ -64,45 +64,61 @@ pub(super) fn address(proposal: &mut Proposal, body: &Body, info: Info) -> Resul
         .transpose()
         .map_err(xml_fault)?;
 
-    let facts = &mut proposal.facts;
-    facts.targets = lists.into_iter().flat_map(|list| list.0).map(Into::into).collect();
-    facts.parts_missing |= body.first(media_type::INFO).is_none();
-    facts.indicators = Some(indicators_in(&info));
-    facts.set_addressing(match (facts.action(), &info.request_type) {
-        (Action::Notice, _) if facts.targets.is_empty() => Addressing::Group,
-        (Action::Notice, _) => Addressing::User,
-        (Action::Message | Action::OpenTransfer, Some(RequestType::GroupSds))
-        | (Action::OpenConversation, Some(RequestType::GroupSdsSession)) => Addressing::Group,
-        (Action::Message | Action::OpenTransfer, Some(RequestType::OneToOneSds))
-        | (Action::OpenConversation | Action::OpenTunnel, _) => {
-            if info.call_to_alias == Some(true) {
-                Addressing::Alias
-            } else {
-                Addressing::User
-            }
-        }
-        _ => Addressing::Unspecified,
-    });
-    match (facts.addressing(), facts.action()) {
-        (Addressing::Group, _) => {
-            facts.group = text(info.request_uri);
-            facts.chosen_members = info.chosen_members.into_iter().map(Into::into).collect();
-        }
-        (_, Action::Report) => facts.group = text(info.calling_group),
-        _ => {}
-    }
-    facts.claimed_client = text(info.client_id);
-    facts.sender_alias = text(info.alias);
-    facts.called_alias = text(info.called_alias);
-    facts.originated_by = text(info.originated_by);
-    facts.requested_priority = info.requested_priority;
+    let request = &mut proposal.request;
+    let names: Vec<_> = lists.iter().flat_map(|list| &list.0).map(user_id).collect();
+    request.target = match scope_of(request, &info, &names) {
+        Some(Scope::Group) => Target::of_group(
+            info.request_uri.as_ref().map(group_id),
+            info.chosen_members.iter().map(user_id).collect(),
+        ),
+        Some(Scope::OneToOne) => named_target(request.procedure, &info, names),
+        None => Target::Unspecified,
+    };
+    request.content.parts_missing |= body.first(media_type::INFO).is_none();
+    request.indicators = indicators_in(&info);
+    request.claimed_client = info.client_id.map(|client| ClientId::new(client.as_str()));
+    request.sender_alias = info.alias.as_ref().map(alias_id);
+    request.originated_by = info.originated_by.as_ref().map(user_id);
+    request.requested_priority = info.requested_priority;
     let at = Timestamp::now().0;
-    facts.location = location.and_then(|report| report.point).map(|point| Location {
+    request.location = location.and_then(|report| report.point).map(|point| Location {
         latitude: point.latitude,
         longitude: point.longitude,
         at,
     });
     Ok(())
+}
+
+/// Returns whether a request is for a group, or for whom it names. It is neither without a fitting request type.
+fn scope_of(request: &mcdata_model::Request, info: &Info, names: &[UserId]) -> Option<Scope> {
+    match request.procedure {
+        Procedure::Notice if names.is_empty() => Some(Scope::Group),
+        Procedure::Notice | Procedure::Report => Some(Scope::OneToOne),
+        procedure => request.service.scope_of(procedure, info.request_type.as_ref()?),
+    }
+}
+
+/// Returns the target of a request that is not for a group, and gives these names.
+pub(super) fn named_target(procedure: Procedure, info: &Info, names: Vec<UserId>) -> Target {
+    if procedure == Procedure::Report {
+        Target::of_report(names, info.calling_group.as_ref().map(group_id))
+    } else if procedure != Procedure::Notice && info.call_to_alias == Some(true) {
+        Target::of_alias(names)
+    } else {
+        Target::of_user(names, info.called_alias.as_ref().map(alias_id))
+    }
+}
+
+pub(super) fn user_id(identity: &Identity) -> UserId {
+    UserId::new(identity.as_str())
+}
+
+pub(super) fn group_id(identity: &Identity) -> GroupId {
+    GroupId::new(identity.as_str())
+}
+
+fn alias_id(identity: &Identity) -> AliasId {
+    AliasId::new(identity.as_str())
 }
 
 /// Tells what a request is by the parts that it has.
@@ -116,10 +132,10 @@ fn classify(body: &Body, info: &Info, flags: Indicators) -> Result<Proposal, Den
         let is_urgent_sds =
             info.request_type.is_some() && (flags.emergency() || flags.imminent_peril()) && !flags.alert();
         if flags != Indicators::default() && !is_urgent_sds {
-            return Ok(Proposal::bare(Action::Notice));
+            return Ok(Proposal::bare(Service::Sds, Procedure::Notice));
         }
         if info.request_type.is_none() && body.first(media_type::LOCATION).is_some() {
-            return Ok(Proposal::bare(Action::Location));
+            return Ok(Proposal::bare(Service::Sds, Procedure::Location));
         }
     }
     Proposal::from_parts(signalling, payload)
@@ -127,21 +143,25 @@ fn classify(body: &Body, info: &Info, flags: Indicators) -> Result<Proposal, Den
 
 /// Checks that the request names its service, by TS 24.282 6.3.1.1, 12.2.3 step 2 and 16.2.3.1.
 pub(super) fn check_service(request: &Request, proposal: &Proposal) -> Result<(), Denial> {
-    let names = |header, wanted: &[Service]| {
-        request.all(header).any(|value| Service::named_in(&value).any(|service| wanted.contains(&service)))
+    let names = |header, wanted: &[Icsi]| {
+        request.all(header).any(|value| Icsi::named_in(&value).any(|icsi| wanted.contains(&icsi)))
     };
-    Refusal::ServiceNotNamed.unless(match proposal.facts.action() {
-        Action::Message if !proposal.facts.parts_missing => {
-            ["Accept-Contact", "P-Preferred-Service", "P-Asserted-Service"]
-                .into_iter()
-                .any(|header| names(header, &[Service::Sds]))
+    let own = [proposal.request.service.row().icsi];
+    Refusal::ServiceNotNamed.unless(match proposal.request.procedure {
+        Procedure::Message => {
+            proposal.request.content.parts_missing
+                || ["Accept-Contact", "P-Preferred-Service", "P-Asserted-Service"]
+                    .into_iter()
+                    .any(|header| names(header, &own))
         }
-        Action::OpenTunnel => names("Accept-Contact", &[Service::IpConnectivity]),
-        Action::Report | Action::OpenTransfer | Action::OpenConversation => {
-            names("Accept-Contact", &[Service::Sds])
-        }
-        Action::Notice => names("Accept-Contact", &[Service::Base, Service::Sds, Service::FileDistribution]),
-        _ => true,
+        Procedure::Report | Procedure::OpenTransfer | Procedure::OpenSession => names("Accept-Contact", &own),
+        Procedure::Notice => names("Accept-Contact", &[Icsi::Base, Icsi::Sds, Icsi::FileDistribution]),
+        Procedure::Transfer
+        | Procedure::SessionMessage
+        | Procedure::Change
+        | Procedure::Roster
+        | Procedure::Location
+        | Procedure::ShowAlias => true,
     })
 }
 
@@ -160,5 +180,35 @@ mod tests {
         assert!(claims.iter().all(|info| may_be_urgent(info.encode().as_bytes())));
         assert!(["base64", "BASE64", "Base64"].iter().all(|name| may_be_urgent(name.as_bytes())));
         assert!(!may_be_urgent(format!("Call-ID: e64 0e64\r\n\r\n{}", none().encode()).as_bytes()));
+    }
+
+    #[test]
+    fn the_target_follows_from_the_procedure_the_request_type_and_the_list() {
+        use {Procedure::*, mcdata_wire::xml::RequestType::*};
+        let [ann, group] = ["sip:ann@x", "sip:g@x"].map(|text| text.parse::<Identity>().unwrap());
+        let (to_ann, to_group) = (Target::user(user_id(&ann)), Target::whole_group(group_id(&group)));
+        let cases = [
+            (Message, Some(OneToOneSds), 1, None, to_ann.clone()),
+            (Message, Some(OneToOneSds), 1, Some(true), Target::Alias(alias_id(&ann))),
+            (Message, Some(OneToOneSds), 0, None, Target::Unclear(Vec::new())),
+            (Message, Some(GroupSds), 1, None, to_group.clone()),
+            (Message, Some(GroupSdsSession), 1, None, Target::Unspecified),
+            (Message, None, 1, None, Target::Unspecified),
+            (OpenSession, Some(GroupSdsSession), 0, None, to_group.clone()),
+            (Notice, None, 0, None, to_group),
+            (Notice, None, 1, Some(true), to_ann),
+            (Report, Some(GroupSds), 1, None, Target::Sender { user: user_id(&ann), group: None }),
+        ];
+        for (procedure, request_type, listed, call_to_alias, expected) in cases {
+            let list = mcdata_wire::multipart::Part::new(
+                media_type::RESOURCE_LISTS,
+                ResourceLists(vec![ann.clone()]).encode(),
+            );
+            let info =
+                Info { request_type, call_to_alias, request_uri: Some(group.clone()), ..Info::default() };
+            let mut proposal = Proposal::bare(Service::Sds, procedure);
+            address(&mut proposal, &Body(vec![list; listed]), info).unwrap();
+            assert_eq!(proposal.request.target, expected, "{procedure:?}");
+        }
     }
 }

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use mcdata_contracts::OrUnavailable;
+use mcdata_model::{Binding, Caller};
 use mcdata_platform::Outage;
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{ActivateRequest, AffiliateRequest, Binding, Caller, SipContact},
+    internal::{ActivateRequest, AffiliateRequest, SipContact},
 };
 use mcdata_sip::{Reply, Status, random_token};
 use mcdata_wire::{
@@ -35,8 +36,8 @@ struct Wanted {
 
 impl Wanted {
     fn of(presence: Presence, caller: &Caller) -> Result<Self, Denial> {
-        let is_own = presence.user.as_str() == caller.user
-            && presence.tuples.iter().all(|tuple| tuple.client.as_str() == caller.client);
+        let is_own = presence.user.as_str() == caller.user.as_str()
+            && presence.tuples.iter().all(|tuple| tuple.client.as_str() == caller.client.as_str());
         Refusal::OtherUser.unless(is_own)?;
         let publication = presence.publication.unwrap_or_default();
         if publication.len() > MAX_PUBLICATION_ID_BYTES {
@@ -127,7 +128,7 @@ impl PublishHandler {
         trace: &str,
     ) -> Result<(), Outage> {
         let (Wanted { entries, publication, take_over }, caller, traceparent) =
-            (wanted, Some(caller.clone()), trace.into());
+            (wanted, Some(caller.into()), trace.into());
         match kind {
             PresenceKind::Affiliation => {
                 self.presence

@@ -1,7 +1,9 @@
 //! A letter as the MESSAGE that its recipient gets (TS 24.282 9.2.2.4.1.1, 6.3.2.1).
 
+use std::{borrow::Borrow, str::FromStr};
+
 use bytes::Bytes;
-use mcdata_proto::internal::{Letter, NoticeKind, letter::Content};
+use mcdata_model::{Content, Letter, NoticeKind, UserId};
 use mcdata_sip::{Draft, Headers, random_token};
 use mcdata_wire::{
     Service, media_type,
@@ -32,11 +34,11 @@ pub(super) fn template(letter: &Letter, psi: &str) -> Template {
 }
 
 /// Fills a request in from a template, for one recipient.
-pub(super) fn complete(template: &Template, mut draft: Draft, user: &str, letter: &Letter) -> Draft {
+pub(super) fn complete(template: &Template, mut draft: Draft, user: &UserId, letter: &Letter) -> Draft {
     draft.headers.extend(&template.headers);
     draft.body = vec![
         template.before_recipient.clone(),
-        escape(user).into_owned().into(),
+        escape(user.as_str()).into_owned().into(),
         template.after_recipient.clone(),
     ];
     draft.urgent = letter.rank().is_urgent();
@@ -49,10 +51,19 @@ pub(super) fn headers(letter: &Letter, service: Service, psi: &str) -> Headers {
     headers.add("P-Asserted-Identity", format_args!("<{psi}>"));
     headers.add("P-Asserted-Service", service.icsi());
     service.accept_contact().iter().for_each(|value| headers.add("Accept-Contact", value));
-    if let Some(priority) = &letter.priority {
-        headers.add("Resource-Priority", &priority.resource_priority);
-    }
+    add_priority(letter, &mut headers);
     headers
+}
+
+pub(super) fn add_priority(letter: &Letter, headers: &mut Headers) {
+    if !letter.priority.resource_priority.is_empty() {
+        headers.add("Resource-Priority", &letter.priority.resource_priority);
+    }
+}
+
+/// Returns an identity as the XML encoder takes it.
+fn in_xml<T: FromStr>(id: Option<&impl Borrow<str>>) -> Option<T> {
+    id?.borrow().parse().ok()
 }
 
 pub(super) fn service_of(letter: &Letter) -> Service {
@@ -61,22 +72,22 @@ pub(super) fn service_of(letter: &Letter) -> Service {
 
 /// Returns the mcdata-info for `target`, which is a user, or the letter's own group on its way to the peer that
 /// controls it.
-pub(super) fn info_for(letter: &Letter, target: &str) -> Info {
-    let mut info = Info { request_uri: target.parse().ok(), ..info(letter) };
-    if target == letter.group {
+pub(super) fn info_for(letter: &Letter, target: &UserId) -> Info {
+    let mut info = Info { request_uri: in_xml(Some(target)), ..info(letter) };
+    if letter.group.as_ref().is_some_and(|group| group.as_str() == target.as_str()) {
         info.calling_group = None;
-        info.chosen_members = letter.chosen_members.iter().filter_map(|user| user.parse().ok()).collect();
+        info.chosen_members = letter.chosen_members.iter().filter_map(|user| in_xml(Some(user))).collect();
     }
     info
 }
 
 fn info(letter: &Letter) -> Info {
-    let flags = letter.indicators();
+    let flags = letter.indicators;
     let mut info = Info {
-        calling_user: letter.sender.parse().ok(),
-        calling_group: letter.group.parse().ok(),
-        alias: letter.sender_alias.parse().ok(),
-        called_alias: letter.called_alias.parse().ok(),
+        calling_user: in_xml(Some(&letter.sender)),
+        calling_group: in_xml(letter.group.as_ref()),
+        alias: in_xml(letter.sender_alias.as_ref()),
+        called_alias: in_xml(letter.called_alias.as_ref()),
         emergency: flags.emergency,
         imminent_peril: flags.imminent_peril,
         alert: flags.alert,
@@ -86,13 +97,13 @@ fn info(letter: &Letter) -> Info {
     match &letter.content {
         Some(Content::Sds(_)) => {
             info.request_type =
-                Some(if letter.group.is_empty() { RequestType::OneToOneSds } else { RequestType::GroupSds });
-            info.used_priority = letter.priority.as_ref().map(|priority| priority.level.into());
+                Some(if letter.group.is_none() { RequestType::OneToOneSds } else { RequestType::GroupSds });
+            info.used_priority = Some(letter.priority.level.into());
         }
         Some(Content::Notice(notice)) => {
-            info.originated_by = notice.originated_by.parse().ok();
-            if notice.kind() == NoticeKind::Receipt {
-                info.client_id = letter.sender_client.parse().ok();
+            info.originated_by = in_xml(notice.originated_by.as_ref());
+            if notice.kind == NoticeKind::Receipt {
+                info.client_id = in_xml(letter.sender_client.as_ref());
                 info.alert_received = (flags.alert() || flags.cancels_alert()).then_some(true);
                 info.emergency_received = flags.emergency.or(flags.imminent_peril).map(|_| true);
             }
@@ -108,14 +119,9 @@ pub(super) fn other_parts(letter: &Letter) -> Vec<Part> {
         Some(Content::Sds(sds)) => {
             vec![signalling(&sds.signalling), Part::new(media_type::PAYLOAD, sds.payload.clone())]
         }
-        Some(Content::Reports(reports)) => reports.notifications.iter().map(signalling).collect(),
+        Some(Content::Reports(reports)) => reports.iter().map(signalling).collect(),
         Some(Content::Notice(_)) | None => Vec::new(),
     };
-    parts.extend(
-        letter
-            .attachments
-            .iter()
-            .map(|attachment| Part::new(&attachment.media_type, attachment.content.clone())),
-    );
+    parts.extend(letter.parts.iter().map(|part| Part::new(&part.media_type, part.content.clone())));
     parts
 }

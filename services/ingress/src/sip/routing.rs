@@ -2,7 +2,8 @@
 
 use std::{convert::Infallible, sync::Arc};
 
-use mcdata_proto::internal::{Binding, SipContact};
+use mcdata_model::Binding;
+use mcdata_proto::internal::SipContact;
 use mcdata_sip::{Endpoint, Flow, FlowId, Hop, Trunk};
 use quick_cache::sync::Cache;
 

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use mcdata_proto::internal::{Handover, SipContact};
+use mcdata_model::DeliveryResult;
+use mcdata_proto::internal::SipContact;
 use mcdata_sip::{Method, Status};
 
 use super::{core, render, routing::Router};
@@ -34,7 +35,7 @@ impl MessageSender {
         });
     }
 
-    fn request(&self, offer: &Offer) -> impl Future<Output = Handover> + use<> {
+    fn request(&self, offer: &Offer) -> impl Future<Output = DeliveryResult> + use<> {
         let binding = offer.binding();
         let is_behind_core = binding.sip().is_some_and(SipContact::is_behind_core);
         let start = || {
@@ -46,14 +47,14 @@ impl MessageSender {
         };
         let transaction = start();
         async move {
-            let Some(transaction) = transaction else { return Handover::Unreachable };
+            let Some(transaction) = transaction else { return DeliveryResult::Unreachable };
             match transaction.await {
                 // A core that has restarted does not know the client until it registers again.
                 Ok(response) if is_behind_core && response.status == Status::NOT_FOUND => {
-                    Handover::Unreachable
+                    DeliveryResult::Unreachable
                 }
-                Ok(response) => Handover::of_status(response.status.0.into()),
-                Err(_) => Handover::Unreachable,
+                Ok(response) => DeliveryResult::of_status(response.status.0.into()),
+                Err(_) => DeliveryResult::Unreachable,
             }
         }
     }

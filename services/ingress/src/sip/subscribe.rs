@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use mcdata_contracts::OrUnavailable;
+use mcdata_model::Timestamp;
 use mcdata_proto::{
-    Timestamp,
     api::Denial,
     internal::{Subscription, Topic},
 };

@@ -3,14 +3,12 @@
 use std::sync::Arc;
 
 use mcdata_contracts::{IngressPool, keys};
+use mcdata_model::{Timestamp, UserId};
 use mcdata_platform::{
     Outage,
     store::{Change, Store, StoreError},
 };
-use mcdata_proto::{
-    Timestamp,
-    internal::{SipDialog, Subscription, Subscriptions, Topic},
-};
+use mcdata_proto::internal::{SipDialog, Subscription, Subscriptions, Topic};
 use mcdata_sip::Dialog;
 
 use crate::registration::Registrar;
@@ -28,13 +26,13 @@ impl SubscriptionStore {
         Self { store: store.clone(), registrar: registrar.clone(), processes: processes.clone() }
     }
 
-    pub(super) async fn active(&self, user: &str) -> Result<Vec<Subscription>, StoreError> {
-        Ok(self.store.read(&keys::ingress::subscriptions(user)).await?.active)
+    pub(super) async fn active(&self, user: &UserId) -> Result<Vec<Subscription>, StoreError> {
+        Ok(self.store.read(&keys::ingress::subscriptions(user.as_str())).await?.active)
     }
 
     pub(super) async fn change<R>(
         &self,
-        user: &str,
+        user: &UserId,
         change: impl Fn(&mut Vec<Subscription>) -> R,
     ) -> Result<R, StoreError> {
         let apply = |before: Subscriptions| {
@@ -46,12 +44,12 @@ impl SubscriptionStore {
                 _ => (Change::Put(after, None), result),
             }
         };
-        self.store.update(&keys::ingress::subscriptions(user), apply).await
+        self.store.update(&keys::ingress::subscriptions(user.as_str()), apply).await
     }
 
     /// Drops the subscriptions of clients that have gone, has those that ran out told so by the process that
     /// can reach them, and returns when the next will run out.
-    pub(crate) async fn sweep(&self, user: &str) -> Result<Option<Timestamp>, Outage> {
+    pub(crate) async fn sweep(&self, user: &UserId) -> Result<Option<Timestamp>, Outage> {
         let known = self.active(user).await?;
         if known.is_empty() {
             return Ok(None);
@@ -66,7 +64,7 @@ impl SubscriptionStore {
         })
         .await?;
         if live.iter().any(|subscription| subscription.expires_at <= now.0) {
-            self.processes.announce(&bindings, user, Topic::Unspecified, "");
+            self.processes.announce(&bindings, user.as_str(), Topic::Unspecified, "");
         }
         Ok(live.iter().map(|subscription| Timestamp(subscription.expires_at)).filter(|end| *end > now).min())
     }

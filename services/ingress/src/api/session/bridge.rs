@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use mcdata_contracts::SignalStream;
+use mcdata_model::{AliasId, Caller, Letter, Procedure, Proposal, Service, Timestamp};
 use mcdata_proto::{
-    Names, Proposal, Timestamp,
+    Names,
     api::{
-        self, ChangeResult, Changed, Denial, Established, Heard, Indicators, Notice, Origin, Refusal, Report,
-        Say, SayResult, SessionRequest, SessionResponse, ShortData, change_result::Problem, heard, say,
+        self, ChangeResult, Changed, Denial, Established, Heard, Indicators, Refusal, Report, Say, SayResult,
+        SessionRequest, SessionResponse, ShortData, change_result::Problem, heard, say,
         session_request::Kind as Request, session_response::Kind as Response,
     },
     internal::{
-        Acceptance, Action, Caller, Change, ChangeRequest, Hangup, InBand, InBandResult, Rejection,
-        answer::Outcome, change::Direction, signal::Kind,
+        Acceptance, Change, ChangeRequest, Hangup, InBand, InBandResult, Rejection, answer::Outcome,
+        change::Direction, signal::Kind,
     },
     parse_uuid,
 };
@@ -25,7 +26,7 @@ use tonic::{Status, Streaming};
 
 use crate::{
     api::{fields::required, streams::ResponseSender},
-    session::{Legs, media_lost},
+    session::{Legs, change_request, media_lost, unknown_change},
 };
 
 const CHANGE_ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
@@ -73,7 +74,7 @@ impl Bridge {
         let (Self { mut stream, client, established }, _counted) = (self, legs.count());
         respond(responses, Response::Established(established.clone())).await;
         let leg = Leg {
-            user: &client.user,
+            user: client.user.as_str(),
             domain,
             established: &established,
             to_media: stream.sender(),
@@ -173,11 +174,15 @@ impl Leg<'_> {
                     respond(self.to_client, Response::SayResult(SayResult { number, denial })).await
                 }
                 Some(Kind::Change(Change { direction: Some(Direction::Notice(notice)) })) => {
+                    let Ok(notice) = Letter::try_from(notice) else {
+                        self.signal(Kind::answer(unknown_change())).await;
+                        continue;
+                    };
                     self.changes.lock().answer_due = Some(Instant::now() + CHANGE_ANSWER_TIMEOUT);
                     let changed = Changed {
                         conversation_id: self.established.conversation_id.clone(),
-                        origin: Some(Origin::of(&notice, self.user)),
-                        notice: Some(Notice::of(&notice)),
+                        origin: Some(notice.api_origin(self.user)),
+                        notice: Some(notice.api_notice()),
                     };
                     respond(self.to_client, Response::Changed(changed)).await;
                 }
@@ -243,16 +248,14 @@ impl Leg<'_> {
         {
             return Err(Denial::invalid("conversation_id", "is not that of this session"));
         }
-        let mut proposal = Proposal::bare(Action::Change)
-            .under_alias(Names(self.domain).optional("sender_alias", &change.sender_alias)?);
-        proposal.facts.indicators = Some(Indicators::of_change(
-            change.indicators,
-            change.cancel,
-            !self.established.group.is_empty(),
-        )?);
+        let mut proposal = Proposal::bare(Service::Sds, Procedure::Change).under_alias(AliasId::non_empty(
+            Names(self.domain).optional("sender_alias", &change.sender_alias)?,
+        ));
+        proposal.request.indicators =
+            Indicators::of_change(change.indicators, change.cancel, !self.established.group.is_empty())?;
         let proposal = proposal.located(change.location, Timestamp::now())?;
         Refusal::ChangePending.unless(!std::mem::replace(&mut self.changes.lock().is_own_pending, true))?;
-        Ok(ChangeRequest { facts: Some(proposal.facts), attachments: proposal.attachments })
+        Ok(change_request(&proposal, None))
     }
 }
 

@@ -4,9 +4,10 @@
 use std::{collections::HashMap, sync::Arc};
 
 use mcdata_contracts::SignalStream;
+use mcdata_model::{ClientId, Letter, LetterId, UserId};
 use mcdata_proto::{
-    api::{self, Origin, ShortData, invitation, receive_response},
-    internal::{Acceptance, Invitation, Letter, SessionKind, signal::Kind},
+    api::{self, ShortData, invitation, receive_response},
+    internal::{Acceptance, Invitation, SessionKind, signal::Kind},
 };
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -16,14 +17,15 @@ use super::tunnel;
 use crate::{api::receivers::Receivers, shutdown::Shutdown};
 
 /// User, client and invitation ID.
-type Key = (String, String, String);
+type Key = (UserId, ClientId, String);
 
 /// Returns the heading of a conversation. An INVITE has no conversation ID, so a handset's session is
 /// given one that all its members share.
 pub(crate) fn heading_of(invitation: &Invitation) -> ShortData {
     let given = invitation.particulars.as_ref().and_then(|particulars| particulars.heading.clone());
     given.unwrap_or_else(|| {
-        let id: Uuid = Letter::id_from([invitation.session_id.as_bytes()]).parse().unwrap_or_default();
+        let id: Uuid =
+            LetterId::digest([invitation.session_id.as_bytes()]).as_str().parse().unwrap_or_default();
         ShortData { conversation_id: id.to_string(), ..ShortData::default() }
     })
 }
@@ -44,7 +46,10 @@ impl Invitations {
     /// Passes an invitation on, or a claim to one. Ending the stream tells the media service that the client
     /// cannot be reached.
     pub(crate) async fn invite(&self, invitation: Invitation, mut stream: SignalStream) {
-        let (user, client) = (invitation.user.clone(), invitation.binding.clone().unwrap_or_default().client);
+        let (user, client) = (
+            UserId::new(&invitation.user),
+            ClientId::new(invitation.binding.clone().unwrap_or_default().client),
+        );
         if !invitation.claims.is_empty() {
             let waiting = self.pending.lock().remove(&(user, client, invitation.claims));
             return waiting
@@ -52,7 +57,7 @@ impl Invitations {
                 .zip([stream])
                 .for_each(|(waiting, stream)| drop(waiting.send(stream)));
         }
-        let Some(receiver) = self.receivers.get(&user, &client) else { return };
+        let Some(receiver) = self.receivers.get(&user, client.as_str()) else { return };
         let kind = match invitation.kind() {
             SessionKind::Conversation => Some(invitation::Kind::Conversation(heading_of(&invitation))),
             SessionKind::Tunnel => tunnel::show(invitation.media.as_ref(), invitation.particulars.as_ref())
@@ -63,8 +68,8 @@ impl Invitations {
             }
         };
         let (id, (claim, claimed)) = (Uuid::new_v4().to_string(), oneshot::channel());
-        let (origin, key) =
-            (invitation.about.as_ref().map(|about| Origin::of(about, &user)), (user, client, id.clone()));
+        let about = invitation.about.clone().and_then(|about| Letter::try_from(about).ok());
+        let (origin, key) = (about.map(|about| about.api_origin(user.as_str())), (user, client, id.clone()));
         self.pending.lock().insert(key.clone(), claim);
         let is_told = receiver.tell(receive_response::Kind::Invitation(api::Invitation {
             invitation_id: id.clone(),

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use mcdata_contracts::{IngressPool, SignalStream, unavailable};
+use mcdata_model::Caller;
 use mcdata_proto::{
     Names,
     api::{Decline, Denial, Established, Join},
-    internal::{Acceptance, Caller, Invitation, Particulars, Rejection, signal::Kind},
+    internal::{Acceptance, Invitation, Particulars, Rejection, signal::Kind},
 };
 use tonic::Status;
 
@@ -59,7 +60,7 @@ impl InvitationClaims {
             },
             session_id: invitation.session_id,
             initiator: about.sender,
-            responder: client.user.clone(),
+            responder: (&client.user).into(),
             group: about.group,
             tunnel: relay,
             ..Established::default()
@@ -99,7 +100,7 @@ impl InvitationClaims {
             return Err(gone());
         }
         let claim = Invitation {
-            user: caller.user.clone(),
+            user: (&caller.user).into(),
             binding: Some(binding),
             claims: id,
             ..Invitation::default()

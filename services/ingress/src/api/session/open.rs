@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use mcdata_model::{Procedure, Proposal, Service, Timestamp};
 use mcdata_proto::{
-    Names, Proposal, Timestamp,
+    Names,
     api::{
         Denial, Established, Open, SessionRequest, SessionResponse, open, session_request,
         session_response::Kind as Response,
     },
-    internal::{Acceptance, Action, Particulars, SessionKind, answer::Outcome},
+    internal::{Acceptance, Particulars, SessionKind, answer::Outcome},
 };
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
@@ -96,7 +97,7 @@ impl SessionHandler {
         responses: &ResponseSender<SessionResponse>,
     ) -> Result<Option<Bridge>, Denial> {
         let (addressing, now) = (required("addressing", open.addressing)?, Timestamp::now());
-        let (kind, action, media, particulars) = match required("kind", open.kind)? {
+        let (kind, service, media, particulars) = match required("kind", open.kind)? {
             open::Kind::Conversation(heading) => {
                 heading.signalling(now).map_err(|fault| fault.within("conversation"))?;
                 if !heading.payloads.is_empty() {
@@ -107,20 +108,20 @@ impl SessionHandler {
                 }
                 (
                     SessionKind::Conversation,
-                    Action::OpenConversation,
+                    Service::Sds,
                     None,
                     Particulars { heading: Some(heading), ..Particulars::default() },
                 )
             }
             open::Kind::Tunnel(offer) => {
                 let (media, particulars) = tunnel::read(offer)?;
-                (SessionKind::Tunnel, Action::OpenTunnel, Some(media), particulars)
+                (SessionKind::Tunnel, Service::IpConnectivity, Some(media), particulars)
             }
         };
-        let proposal = Proposal::bare(action)
+        let proposal = Proposal::bare(service, Procedure::OpenSession)
             .addressed(&addressing, Names(&self.settings.require()?.domain), now)
             .map_err(|fault| fault.within("addressing"))?;
-        let group = proposal.facts.group.clone();
+        let group = proposal.request.target.group().map(String::from).unwrap_or_default();
         if kind == SessionKind::Tunnel && !group.is_empty() {
             return Err(Denial::invalid("addressing.target.group", "cannot have IP connectivity"));
         }
@@ -140,7 +141,7 @@ impl SessionHandler {
                 let established = Established {
                     session_id,
                     conversation_id,
-                    initiator: client.user.clone(),
+                    initiator: (&client.user).into(),
                     responder: user,
                     responder_alias: alias,
                     group,

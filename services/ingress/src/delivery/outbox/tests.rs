@@ -1,4 +1,4 @@
-use mcdata_proto::internal::{Letter, Priority, Urgency};
+use mcdata_model::{Letter, LetterId, Priority, Timestamp, Urgency, UserId};
 
 use super::*;
 
@@ -6,10 +6,10 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 /// The first character of `id` is the sender, and an upper-case one sends an emergency. Each `+` is a priority level.
 fn letter(id: &str) -> Letter {
-    let urgency = if id.starts_with(char::is_uppercase) { Urgency::Emergency } else { Urgency::Unspecified };
-    let level = id.matches('+').count() as u32;
-    let priority = Some(Priority { urgency: urgency.into(), level, ..Priority::default() });
-    Letter { id: id.into(), sender: id[..1].to_lowercase(), priority, ..Letter::default() }
+    let urgency = if id.starts_with(char::is_uppercase) { Urgency::Emergency } else { Urgency::Ordinary };
+    let level = id.matches('+').count() as u8;
+    let priority = Priority { urgency, level, ..Priority::default() };
+    Letter { priority, ..Letter::new(LetterId::new(id), UserId::new(id[..1].to_lowercase())) }
 }
 
 struct Client {
@@ -23,11 +23,11 @@ impl Client {
         Self { outbox: Outbox::default(), answers: FinalAnswers::default(), now: Instant::now() }
     }
 
-    fn offer(&mut self, id: &str) -> oneshot::Receiver<Handover> {
+    fn offer(&mut self, id: &str) -> oneshot::Receiver<DeliveryResult> {
         self.offer_within(letter(id), HOUR)
     }
 
-    fn offer_within(&mut self, letter: Letter, patience: Duration) -> oneshot::Receiver<Handover> {
+    fn offer_within(&mut self, letter: Letter, patience: Duration) -> oneshot::Receiver<DeliveryResult> {
         let (waiter, answer) = oneshot::channel();
         self.outbox.offer(Offer::on_flow(1, letter), waiter, self.now + patience, &self.answers);
         answer
@@ -41,7 +41,7 @@ impl Client {
         ids
     }
 
-    fn finish(&mut self, id: &str, answer: Handover) {
+    fn finish(&mut self, id: &str, answer: DeliveryResult) {
         self.outbox.finish(&Offer::on_flow(1, letter(id)), answer, &mut self.answers);
     }
 }
@@ -53,9 +53,9 @@ fn one_senders_letters_go_one_at_a_time_and_an_emergency_waits_for_none_of_them(
     assert_eq!(client.started(), ["a1", "b1"]);
     let _more = ["c1", "A1", "A2", "B1"].map(|id| client.offer(id));
     assert_eq!(client.started(), ["A1", "B1"]);
-    client.finish("a1", Handover::Delivered);
+    client.finish("a1", DeliveryResult::Delivered);
     assert!(client.started().is_empty());
-    client.finish("A1", Handover::Delivered);
+    client.finish("A1", DeliveryResult::Delivered);
     assert_eq!(client.started(), ["A2", "a2", "c1"]);
 }
 
@@ -69,11 +69,11 @@ fn a_sender_whose_letter_is_unanswered_holds_up_no_other_of_its_rank_or_a_higher
     assert_eq!(client.started(), ["c1+", "b1", "d1"]);
     assert_eq!(
         others[3].try_recv(),
-        Ok(Handover::Unreachable),
+        Ok(DeliveryResult::Unreachable),
         "letters that are set aside count as waiting"
     );
     for pair in ids.windows(2) {
-        client.finish(&pair[0], Handover::Delivered);
+        client.finish(&pair[0], DeliveryResult::Delivered);
         assert_eq!(client.started(), pair[1..]);
     }
 }
@@ -108,9 +108,9 @@ fn a_letter_that_could_not_be_delivered_sends_back_its_own_lane_alone() {
     let mut answers = ["a1", "a2", "a3"].map(|id| client.offer(id));
     client.started();
     let mut later = ["a4", "b1", "a5+"].map(|id| client.offer(id));
-    client.finish("a1", Handover::Unreachable);
+    client.finish("a1", DeliveryResult::Unreachable);
     for answer in answers.iter_mut().chain(&mut later[..1]) {
-        assert_eq!(answer.try_recv(), Ok(Handover::Unreachable));
+        assert_eq!(answer.try_recv(), Ok(DeliveryResult::Unreachable));
     }
     assert_eq!(client.started(), ["a5+", "b1"]);
 }
@@ -121,9 +121,9 @@ fn a_late_refusal_does_not_answer_for_the_message_sent_again() {
     let impatient = client.offer("a1");
     client.started();
     drop(impatient);
-    client.finish("a1", Handover::Refused);
-    assert_eq!(client.offer("a1").try_recv(), Ok(Handover::Refused));
-    let _answer = client.offer_within(Letter { accepted_at: 5, ..letter("a1") }, HOUR);
+    client.finish("a1", DeliveryResult::Refused);
+    assert_eq!(client.offer("a1").try_recv(), Ok(DeliveryResult::Refused));
+    let _answer = client.offer_within(Letter { accepted_at: Timestamp(5), ..letter("a1") }, HOUR);
     assert_eq!(client.started(), ["a1"]);
 }
 
@@ -134,15 +134,15 @@ fn asking_again_repeats_nothing() {
     assert_eq!(client.started(), ["a1"]);
     drop(impatient);
     drop(client.offer("a1"));
-    client.finish("a1", Handover::Delivered);
-    assert_eq!(client.offer("a1").try_recv(), Ok(Handover::Delivered));
+    client.finish("a1", DeliveryResult::Delivered);
+    assert_eq!(client.offer("a1").try_recv(), Ok(DeliveryResult::Delivered));
     assert!(client.started().is_empty());
     assert!(client.outbox.is_idle());
 }
 
 #[test]
 fn every_offer_of_one_letter_gets_its_answer() {
-    for answer in [Handover::Delivered, Handover::Refused, Handover::Unreachable] {
+    for answer in [DeliveryResult::Delivered, DeliveryResult::Refused, DeliveryResult::Unreachable] {
         let mut client = Client::new();
         let before = [client.offer("a1"), client.offer("a1")];
         assert_eq!(client.started(), ["a1"]);
@@ -163,9 +163,9 @@ fn nothing_starts_after_its_patience_has_ended() {
     let _patient = client.offer("a3");
     assert_eq!(client.started(), ["a1"]);
     client.now += HOUR / 2;
-    client.finish("a1", Handover::Delivered);
+    client.finish("a1", DeliveryResult::Delivered);
     assert_eq!(client.started(), ["a3"]);
-    assert_eq!(answers[1].try_recv(), Ok(Handover::Unspecified));
+    assert_eq!(answers[1].try_recv(), Ok(DeliveryResult::Unanswered));
 }
 
 #[test]
@@ -177,8 +177,8 @@ fn a_stop_sends_back_all_that_has_not_started() {
     client.outbox.send_all_back();
     assert_eq!(
         [follower, waiting].map(|mut answer| answer.try_recv().ok()),
-        [Some(Handover::Unreachable); 2]
+        [Some(DeliveryResult::Unreachable); 2]
     );
-    client.finish("a1", Handover::Delivered);
+    client.finish("a1", DeliveryResult::Delivered);
     assert!(client.outbox.is_idle());
 }

@@ -17,7 +17,7 @@ fn fill(admission: &Admission, now: Instant, user: &str, claims_urgency: bool) -
     let mut permits = Vec::new();
     loop {
         match admission.admit_at(now, user, claims_urgency, 0) {
-            Ok(pass) => permits.push(pass),
+            Ok(permit) => permits.push(permit),
             Err(denial) => return (permits, denial.reason()),
         }
     }
@@ -48,7 +48,7 @@ fn a_claim_without_the_right_gets_one_recheck_a_second_and_no_urgent_slot() {
 fn one_user_cannot_fill_the_urgent_pool() {
     let admission = admission(4, 1000);
     let (permits, _) = fill(&admission, Instant::now(), "driver", true);
-    assert_eq!(permits.iter().filter(|pass| pass.is_urgent()).count(), URGENT_SLOTS_PER_USER as usize);
+    assert_eq!(permits.iter().filter(|permit| permit.is_urgent()).count(), URGENT_SLOTS_PER_USER as usize);
     assert!(admission.admit("guard", true, 0).unwrap().is_urgent());
 }
 

@@ -4,13 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use futures::future::{BoxFuture, OptionFuture};
 use mcdata_contracts::SignalStream;
+use mcdata_model::{Caller, Letter, Procedure, Proposal, Service};
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
-    Proposal,
     api::{Denial, Refusal},
     internal::{
-        Acceptance, Action, Caller, Change, ChangeRequest, Hangup, Indicators, Letter, Rejection,
-        SessionKind, answer::Outcome, change::Direction, signal::Kind,
+        Acceptance, Change, ChangeRequest, Hangup, Indicators, Rejection, SessionKind, answer::Outcome,
+        change::Direction, signal::Kind,
     },
 };
 use mcdata_sip::{
@@ -18,7 +18,7 @@ use mcdata_sip::{
     TimerConfig, random_token, sdp::Sdp,
 };
 use mcdata_wire::{
-    Service, media_type,
+    media_type,
     multipart::{Body, Part},
     xml::Info,
 };
@@ -26,7 +26,7 @@ use tokio::{sync::oneshot, time::timeout};
 
 use super::sdp;
 use crate::{
-    session::{Legs, media_lost},
+    session::{Legs, change_request, media_lost, unknown_change, usage_of},
     sip::{
         body::read_body,
         parse, render,
@@ -39,8 +39,8 @@ const BYE_WAIT: Duration = Duration::from_secs(1);
 const MAX_REASONS: usize = 4;
 const MAX_REASON_CHARS: usize = 256;
 
-pub(crate) fn session_service(kind: SessionKind) -> Service {
-    if kind == SessionKind::Tunnel { Service::IpConnectivity } else { Service::Sds }
+pub(crate) fn icsi_of(kind: SessionKind) -> mcdata_wire::Service {
+    usage_of(kind).0.row().icsi
 }
 
 /// A call that has been answered.
@@ -75,7 +75,7 @@ impl Calls {
         let contact = format!(
             "<{}>;isfocus{}",
             flow.contact(session_id),
-            Service::contact_parameters(&[session_service(kind)])
+            mcdata_wire::Service::contact_parameters(&[icsi_of(kind)])
         );
         CallConfig { contact, sdp: sdp.encode().into(), timers: self.timers }
     }
@@ -124,7 +124,10 @@ impl Calls {
                         }
                     }
                     Some(Kind::Change(Change { direction: Some(Direction::Notice(notice)) })) => {
-                        asked_of_client = Some(Box::pin(bridge.call.modify(bridge.change_content(&notice))));
+                        match Letter::try_from(notice) {
+                            Ok(notice) => asked_of_client = Some(Box::pin(bridge.call.modify(bridge.change_content(&notice)))),
+                            Err(_) => bridge.stream.send(Kind::answer(unknown_change())).await,
+                        }
                     }
                     Some(Kind::Hangup(hangup)) => return Some(hangup),
                     Some(_) => {}
@@ -200,10 +203,7 @@ impl Bridge {
 
     fn change_content(&self, notice: &Letter) -> Content {
         let mut headers = Headers::default();
-        notice
-            .priority
-            .iter()
-            .for_each(|priority| headers.add("Resource-Priority", &priority.resource_priority));
+        render::add_priority(notice, &mut headers);
         let info = render::info_for(notice, &self.client.user);
         let (content_type, body) = body_with_sdp(&self.local_sdp, &info, render::other_parts(notice));
         Content { headers, content_type, body }
@@ -237,11 +237,11 @@ fn read_change(request: &Request, agreed: &Sdp) -> Result<Option<ChangeRequest>,
     if info.emergency.is_none() && info.imminent_peril.is_none() && info.alert != Some(true) {
         return Ok(None);
     }
-    let mut proposal = Proposal::bare(Action::Change);
+    let mut proposal = Proposal::bare(Service::Sds, Procedure::Change);
     // It counts only from the peer that controls the group.
-    proposal.facts.caller = info.calling_user.clone().map(|user| Caller::remote(user.into()));
+    let user = info.calling_user.as_ref().map(|user| Caller::remote(parse::user_id(user)));
     parse::address(&mut proposal, &body, info)?;
-    Ok(Some(ChangeRequest { facts: Some(proposal.facts), attachments: proposal.attachments }))
+    Ok(Some(change_request(&proposal, user.as_ref())))
 }
 
 pub(crate) fn rejection_in(response: &Response) -> Rejection {

@@ -3,23 +3,25 @@
 use std::sync::Arc;
 
 use mcdata_contracts::SignalStream;
+use mcdata_model::{Binding, Caller, Letter, Scope, UserId};
 use mcdata_proto::{
     api::Denial,
-    internal::{Acceptance, Binding, Caller, Invitation, Letter, Rejection, SessionKind, signal::Kind},
+    internal::{Acceptance, Invitation, Rejection, SessionKind, signal::Kind},
 };
 use mcdata_sip::{
     Call, CallError, Dialog, Draft, Flow, Reason, RequestError, Response,
     sdp::{Direction, Sdp},
 };
-use mcdata_wire::xml::{Info, RequestType};
+use mcdata_wire::xml::Info;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    bridge::{Bridge, Calls, body_with_sdp, rejection_in, session_service},
+    bridge::{Bridge, Calls, body_with_sdp, icsi_of, rejection_in},
     sdp,
 };
 use crate::{
     peers::{PeerDirectory, owner_of},
+    session::usage_of,
     settings::Settings,
     shutdown::Shutdown,
     sip::{
@@ -56,19 +58,17 @@ impl Inviter {
     }
 
     pub(crate) async fn invite(&self, invitation: Invitation, mut stream: SignalStream) {
-        let (kind, binding, about) = (
-            invitation.kind(),
-            invitation.binding.clone().unwrap_or_default(),
-            invitation.about.clone().unwrap_or_default(),
-        );
+        let (kind, user) = (invitation.kind(), UserId::new(&invitation.user));
+        let binding = invitation.binding.clone().unwrap_or_default();
+        let Ok(about) = Letter::try_from(invitation.about.clone().unwrap_or_default()) else { return };
         let offer = sdp::media_of(invitation.media.as_ref(), kind, Direction::SendOnly);
-        let reachable = self.open_to_callee(&binding, &about, &invitation.user).await;
+        let reachable = self.open_to_callee(&binding, &about, &user).await;
         // Ending the stream tells the media service that the client cannot be reached.
         let (Some((flow, dialog)), Some(settings), Some(offer)) = (reachable, self.settings.get(), offer)
         else {
             return;
         };
-        let (mut sdp, mut info) = (Sdp::offer(offer), invitation_info(kind, &about, &invitation.user));
+        let (mut sdp, mut info) = (Sdp::offer(offer), invitation_info(kind, &about, &user));
         sdp::show_particulars(invitation.particulars.as_ref(), &mut info, &mut sdp);
         let config = self.calls.config(&flow, &invitation.session_id, kind, &sdp);
         let ((content_type, body), local_sdp) =
@@ -77,7 +77,7 @@ impl Inviter {
             let mut draft = draft
                 .header("Referred-By", format_args!("<{}>", about.sender))
                 .body(&content_type, body.clone());
-            draft.headers.extend(&render::headers(&about, session_service(kind), &settings.psi));
+            draft.headers.extend(&render::headers(&about, icsi_of(kind), &settings.psi));
             draft.urgent = about.rank().is_urgent();
             draft
         };
@@ -101,11 +101,7 @@ impl Inviter {
         let rejection = match answered.map(|(call, response)| (read_acceptance(&response, kind), call)) {
             Ok((Ok((acceptance, remote_sdp)), call)) => {
                 stream.send(Kind::answer(acceptance)).await;
-                let client = Caller {
-                    user: invitation.user.clone(),
-                    client: binding.client.clone(),
-                    attachment: binding.attachment,
-                };
+                let client = Caller::of_binding(user, &binding);
                 return self.calls.run(Bridge { call, stream, flow, client, local_sdp, remote_sdp }).await;
             }
             Ok((Err(denial), call)) => {
@@ -119,7 +115,12 @@ impl Inviter {
         stream.send(Kind::answer(rejection)).await;
     }
 
-    async fn open_to_callee(&self, binding: &Binding, about: &Letter, user: &str) -> Option<(Flow, Dialog)> {
+    async fn open_to_callee(
+        &self,
+        binding: &Binding,
+        about: &Letter,
+        user: &UserId,
+    ) -> Option<(Flow, Dialog)> {
         let Some(contact) = binding.sip() else {
             return self.peers.open_to(|peers| owner_of(peers, about, user)).await;
         };
@@ -130,16 +131,11 @@ impl Inviter {
     }
 }
 
-fn invitation_info(kind: SessionKind, about: &Letter, user: &str) -> Info {
-    let request_type = match (kind, about.group.is_empty()) {
-        (SessionKind::Tunnel, _) => RequestType::OneToOneIpconn,
-        (SessionKind::Conversation, true) => RequestType::OneToOneSdsSession,
-        (SessionKind::Conversation, false) => RequestType::GroupSdsSession,
-        (_, true) => RequestType::OneToOneSds,
-        (_, false) => RequestType::GroupSds,
-    };
-    let used_priority = about.priority.as_ref().map(|priority| priority.level.into());
-    Info { request_type: Some(request_type), used_priority, ..render::info_for(about, user) }
+fn invitation_info(kind: SessionKind, about: &Letter, user: &UserId) -> Info {
+    let ((service, form), scope) =
+        (usage_of(kind), if about.group.is_some() { Scope::Group } else { Scope::OneToOne });
+    let request_type = service.mode(form, scope).map(|mode| mode.request_type.clone());
+    Info { request_type, used_priority: Some(about.priority.level.into()), ..render::info_for(about, user) }
 }
 
 fn read_acceptance(response: &Response, kind: SessionKind) -> Result<(Acceptance, Sdp), Denial> {

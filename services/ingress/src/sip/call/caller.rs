@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use mcdata_contracts::SignalStream;
+use mcdata_model::{Caller, Proposal, Service};
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
-    Proposal,
     api::Denial,
-    internal::{Acceptance, Action, Caller, SessionKind, answer::Outcome},
+    internal::{Acceptance, SessionKind, answer::Outcome},
 };
 use mcdata_sip::{
     Call, Incoming, Method, Reply, Request, Status,
     sdp::{Direction, Sdp},
 };
-use mcdata_wire::xml::{Info, RequestType};
+use mcdata_wire::xml::Info;
 
 use super::{
     bridge::{Bridge, Calls, body_with_sdp, correction_content},
@@ -22,6 +22,7 @@ use super::{
 use crate::{
     overload::Permit,
     pipeline::{Pipeline, SessionOffer},
+    session::kind_of,
     settings::Settings,
     shutdown::{Shutdown, stopping},
     sip::{
@@ -119,14 +120,9 @@ impl InviteHandler {
             None => self.callers.require(origin.as_ref()).await?.0,
         };
         let (body, info) = read_body(request)?;
-        let (kind, action) = match info.request_type {
-            Some(RequestType::OneToOneSdsSession | RequestType::GroupSdsSession) => {
-                (SessionKind::Conversation, Action::OpenConversation)
-            }
-            Some(RequestType::OneToOneIpconn) => (SessionKind::Tunnel, Action::OpenTunnel),
-            _ => (SessionKind::Standalone, Action::OpenTransfer),
-        };
-        let (offer, mut proposal) = (sdp::sdp_in(&body)?, Proposal::bare(action));
+        let (service, procedure) = Service::of_invite(info.request_type.as_ref());
+        let kind = kind_of(service, procedure);
+        let (offer, mut proposal) = (sdp::sdp_in(&body)?, Proposal::bare(service, procedure));
         let (end, particulars) = (sdp::end_in(&offer, kind)?, sdp::particulars_in(&info, &offer)?);
         parse::check_service(request, &proposal)?;
         parse::address(&mut proposal, &body, info.clone())?;

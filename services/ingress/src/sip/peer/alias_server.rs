@@ -3,9 +3,10 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use mcdata_contracts::{OrUnavailable, Policy, keys};
+use mcdata_model::{Timestamp, UserId};
 use mcdata_platform::store::Store;
 use mcdata_proto::{
-    PEER_LOG_ON, Timestamp,
+    PEER_LOG_ON,
     api::{Denial, Refusal},
     internal::{HoldForPeerRequest, Holder, ListNamesRequest},
 };
@@ -67,7 +68,7 @@ impl AliasServer {
     pub(super) async fn hold(
         &self,
         alias: Identity,
-        user: &str,
+        user: &UserId,
         presence: HoldersPresence,
         wanted: bool,
         trace: &str,

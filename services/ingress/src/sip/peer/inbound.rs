@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use mcdata_contracts::OrUnavailable;
+use mcdata_model::Caller;
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{AffiliateRequest, Caller, affiliate_request::Mode},
+    internal::{AffiliateRequest, affiliate_request::Mode},
 };
 use mcdata_sip::{Method, Reply, Status, random_token};
 use mcdata_wire::{FOREVER, media_type, xml::HoldersPresence};
@@ -75,7 +76,7 @@ impl PeerHandler {
             None => {
                 let mode = if expires > 0 { Mode::Add } else { Mode::Drop };
                 let request = AffiliateRequest {
-                    caller: Some(caller),
+                    caller: Some((&caller).into()),
                     groups: vec![id.into()],
                     mode: mode.into(),
                     traceparent: transaction.trace().into(),

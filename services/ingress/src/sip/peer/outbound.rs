@@ -2,9 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use mcdata_model::{DeliveryResult, Letter, LetterId, UserId};
 use mcdata_proto::{
     api::Refusal,
-    internal::{Handover, Letter, PublishRequest, PublishResponse, publish_request::Subject},
+    internal::{PublishRequest, PublishResponse, publish_request::Subject},
 };
 use mcdata_sip::{Dialog, Draft, Method, Response, random_token};
 use mcdata_wire::{
@@ -37,7 +38,7 @@ pub(super) fn presence_request(dialog: &mut Dialog, method: Method, parts: Vec<P
 
 /// Whether a refusal is final. A peer that does not know us yet has not judged the request.
 fn is_final_refusal(response: &Response) -> bool {
-    Handover::of_status(response.status.0.into()) == Handover::Refused
+    DeliveryResult::of_status(response.status.0.into()) == DeliveryResult::Refused
         && ![Refusal::AuthorisationFailed, Refusal::NotLoggedOn]
             .contains(&refusal::denial_in(response).reason())
 }
@@ -53,14 +54,15 @@ impl PeerClient {
         Self { peers: peers.clone(), answers: answers.clone() }
     }
 
-    pub(crate) async fn send(&self, letter: &Letter, user: &str) -> Handover {
+    pub(crate) async fn send(&self, letter: &Letter, user: &UserId) -> DeliveryResult {
         let Some((flow, mut dialog)) = self.peers.open_to(|peers| owner_of(peers, letter, user)).await else {
-            return Handover::Unreachable;
+            return DeliveryResult::Unreachable;
         };
-        dialog.call_id = Letter::id_from([letter.delivery_id().as_bytes(), user.as_bytes()]);
+        dialog.call_id =
+            LetterId::digest([letter.delivery_id().as_str(), user.as_str()].map(str::as_bytes)).to_string();
         let mut parts = vec![Part::new(media_type::INFO, render::info_for(letter, user).encode())];
-        if letter.group.is_empty() {
-            let list = ResourceLists(user.parse().into_iter().collect());
+        if letter.group.is_none() {
+            let list = ResourceLists(user.as_str().parse().into_iter().collect());
             parts.push(Part::new(media_type::RESOURCE_LISTS, list.encode()));
         }
         parts.extend(render::other_parts(letter));
@@ -68,17 +70,17 @@ impl PeerClient {
         let mut draft = dialog.request(Method::Message).body(&content_type, body);
         draft.headers.extend(&render::headers(letter, render::service_of(letter), &dialog.local_uri));
         draft.urgent = letter.rank().is_urgent();
-        let (handover, denial) = match flow.request(&draft).await {
-            Ok(response) if response.status.is_success() => (Handover::Delivered, None),
+        let (result, denial) = match flow.request(&draft).await {
+            Ok(response) if response.status.is_success() => (DeliveryResult::Delivered, None),
             Ok(response) if is_final_refusal(&response) => {
-                (Handover::Refused, Some(refusal::denial_in(&response)))
+                (DeliveryResult::Refused, Some(refusal::denial_in(&response)))
             }
-            _ => (Handover::Unreachable, None),
+            _ => (DeliveryResult::Unreachable, None),
         };
         if letter.for_peer {
             self.answers.record(letter, denial).await;
         }
-        handover
+        result
     }
 
     /// Tells the owner of a group or alias that one of our users wants it, or no longer does.

@@ -1,14 +1,10 @@
 //! Reads a peer's requests. It may speak for its own users, and for anyone within its own groups.
 
 use bytes::Bytes;
-use mcdata_proto::{
-    Proposal,
-    api::{Denial, Refusal},
-    internal::{Action, Addressing, Letter},
-};
+use mcdata_model::{Procedure, Proposal, Target};
+use mcdata_proto::api::{Denial, Refusal};
 use mcdata_sip::{Method, Request};
 use mcdata_wire::{Identity, media_type, multipart::Body, xml::Info};
-use uuid::Uuid;
 
 use crate::{
     peers::PeerDirectory,
@@ -43,16 +39,13 @@ pub(crate) fn peer_origin(
 
 /// Amends what was read as if from a client. `info` is that of the request.
 pub(crate) fn adapt(proposal: &mut Proposal, info: &Info, peer_role: &PeerRole) {
-    let (facts, named) = (&mut proposal.facts, info.request_uri.iter().map(ToString::to_string));
-    facts.requested_priority = info.used_priority.or(info.requested_priority);
-    facts.claimed_client.clear();
-    facts.relayed = peer_role.relays;
-    if peer_role.relays {
-        facts.group = info.calling_group.as_ref().map(ToString::to_string).unwrap_or_default();
-        facts.targets = named.collect();
-        facts.set_addressing(Addressing::Group);
-    } else if facts.addressing() != Addressing::Group && facts.targets.is_empty() {
-        facts.targets = named.collect();
+    let (request, named) = (&mut proposal.request, info.request_uri.as_ref().map(parse::user_id));
+    request.requested_priority = info.used_priority.or(info.requested_priority);
+    request.claimed_client = None;
+    if let Some(group) = info.calling_group.as_ref().filter(|_| peer_role.relays) {
+        request.target = Target::Relayed { group: parse::group_id(group), member: named };
+    } else if request.target == Target::Unclear(Vec::new()) {
+        request.target = parse::named_target(request.procedure, info, named.into_iter().collect());
     }
 }
 
@@ -63,10 +56,9 @@ pub(crate) fn read_from_peer(request: &Request, peer_role: &PeerRole) -> Result<
         Some(reports) => Proposal::from_reports(reports)?,
         None => parse::read(request)?,
     };
-    if proposal.facts.action() == Action::Notice {
+    if proposal.request.procedure == Procedure::Notice {
         // It has no message ID, and a peer that tries again keeps the Call-ID.
-        proposal.message_id =
-            Uuid::parse_str(&Letter::id_from([request.call_id.as_bytes()])).unwrap_or_default();
+        proposal.identify_by([request.call_id.as_bytes()]);
     }
     adapt(&mut proposal, &info, peer_role);
     Ok(proposal)
