@@ -9,9 +9,7 @@ use mcdata_platform::{
 };
 use mcdata_proto::{
     api::Denial,
-    internal::{
-        DecideRequest, DecideResponse, Submission, policy_service_client::PolicyServiceClient, verdict,
-    },
+    internal::{DecideRequest, DecideResponse, Submission, policy_service_client::PolicyServiceClient},
 };
 use prost::Message;
 use tonic::{Response, Status, Streaming};
@@ -61,18 +59,12 @@ impl Policy {
         traceparent: &str,
     ) -> Result<Verdict, Denial> {
         let submission = request.to_submission(Some(caller), traceparent);
-        Verdict::from_outcome(self.decide_as(is_urgent, submission).await.or_unavailable()?)
-    }
-
-    /// The same, for a request in its wire form.
-    pub async fn decide_as(
-        &self,
-        is_urgent: bool,
-        submission: Submission,
-    ) -> Result<verdict::Outcome, Status> {
         let batcher = if is_urgent { &self.urgent } else { &self.ordinary };
-        let verdict = batcher.ask(submission, TIMEOUT).await?.verdict;
-        verdict.and_then(|verdict| verdict.outcome).ok_or_else(|| Status::internal("the verdict is empty"))
+        let verdict = batcher.ask(submission, TIMEOUT).await.or_unavailable()?.verdict;
+        let outcome = verdict
+            .and_then(|verdict| verdict.outcome)
+            .ok_or_else(|| Status::internal("the verdict is empty"));
+        Verdict::from_outcome(outcome.or_unavailable()?)
     }
 }
 

@@ -1,11 +1,10 @@
 //! The public API's addressing, checked against the NOTEs of TS 23.282 7.4.2.1 and 7.14.2.1.
 
-use mcdata_wire::{Identity, Point, media_type, xml::LocationReport};
+use mcdata_wire::{Identity, Point};
 
 use crate::{
-    Proposal, Timestamp,
-    api::{Addressing, Denial, Indicators, Location, Notice, Origin, Target},
-    internal::{self, Attachment, Letter, NoticeKind},
+    api::{Addressing, Denial, Indicators, Location, Notice, Target},
+    internal,
 };
 
 const MAX_NAMES: usize = 1000;
@@ -162,77 +161,6 @@ impl Addressing {
             sender_alias: names.optional("sender_alias", &self.sender_alias)?,
             ..*self
         })
-    }
-}
-
-impl Proposal {
-    pub fn addressed(
-        mut self,
-        addressing: &Addressing,
-        names: Names,
-        now: Timestamp,
-    ) -> Result<Self, Denial> {
-        let Addressing { target, sender_alias, indicators, requested_priority, location } =
-            addressing.checked(names)?;
-        let (Target { user, alias, group, chosen_members }, facts) =
-            (target.unwrap_or_default(), &mut self.facts);
-        if !group.is_empty() {
-            facts.set_addressing(internal::Addressing::Group);
-        } else if user.is_empty() {
-            facts.set_addressing(internal::Addressing::Alias);
-            facts.targets = vec![alias];
-        } else {
-            facts.set_addressing(internal::Addressing::User);
-            (facts.targets, facts.called_alias) = (vec![user], alias);
-        }
-        (facts.group, facts.chosen_members, facts.sender_alias) = (group, chosen_members, sender_alias);
-        facts.indicators = Some(indicators.unwrap_or_default().raised());
-        facts.requested_priority = requested_priority.map(Into::into);
-        self.located(location, now)
-    }
-
-    /// Set the indicators first: they say whether this is an emergency report of location.
-    pub fn located(mut self, location: Option<Location>, now: Timestamp) -> Result<Self, Denial> {
-        if let Some(point) = location.map(Location::point).transpose()? {
-            let flags = self.facts.indicators.unwrap_or_default();
-            let report = LocationReport { emergency: flags.emergency() || flags.alert(), point: Some(point) };
-            self.attachments.push(Attachment {
-                media_type: media_type::LOCATION.into(),
-                content: report.encode().into(),
-            });
-            self.facts.location =
-                Some(internal::Location { latitude: point.latitude, longitude: point.longitude, at: now.0 });
-        }
-        Ok(self)
-    }
-}
-
-impl Origin {
-    pub fn of(letter: &Letter, recipient: &str) -> Self {
-        let location = letter.attachments.iter().find(|attachment| attachment.is_location());
-        Self {
-            sender: letter.sender.clone(),
-            sender_alias: letter.sender_alias.clone(),
-            group: letter.group.clone(),
-            recipient: recipient.into(),
-            called_alias: letter.called_alias.clone(),
-            indicators: Some(letter.indicators().into()),
-            priority: letter.priority.as_ref().map_or(0, |priority| priority.level),
-            location: location
-                .and_then(|part| LocationReport::parse(&part.content).ok()?.point)
-                .map(Into::into),
-            organisation: letter.organisation.clone(),
-        }
-    }
-}
-
-impl Notice {
-    pub fn of(letter: &Letter) -> Self {
-        Self {
-            originated_by: letter.notice().map(|notice| notice.originated_by.clone()).unwrap_or_default(),
-            receipt: letter.notice().is_some_and(|notice| notice.kind() == NoticeKind::Receipt),
-            ..letter.indicators().into()
-        }
     }
 }
 

@@ -3,8 +3,8 @@ use sha2::{Digest, Sha256};
 use crate::{
     Timestamp,
     internal::{
-        Action, Attachment, Envelope, FailureReason, Indicators, Letter, MediaPlane, Notice, Recipient,
-        Submission, Terms, Urgency, letter::Content,
+        Attachment, Envelope, FailureReason, Indicators, Letter, Notice, Recipient, Terms, Urgency,
+        letter::Content,
     },
     nonce,
 };
@@ -92,13 +92,6 @@ impl Letter {
         content + self.attachments.iter().map(|attachment| attachment.content.len()).sum::<usize>()
     }
 
-    pub fn media_plane(&self) -> Option<&MediaPlane> {
-        match &self.content {
-            Some(Content::Sds(sds)) => sds.media_plane.as_ref(),
-            _ => None,
-        }
-    }
-
     pub fn notice(&self) -> Option<&Notice> {
         match &self.content {
             Some(Content::Notice(notice)) => Some(notice),
@@ -119,21 +112,6 @@ impl Letter {
 impl Envelope {
     pub fn new(letter: Letter, recipients: Vec<Recipient>) -> Self {
         Self { letter: Some(letter), recipients, acceptance: nonce(), ..Self::default() }
-    }
-}
-
-impl Submission {
-    /// How urgent the sender says this is. Only policy can say whether it may be. A cancellation is as
-    /// urgent as what it cancels, so that the two stay in order.
-    pub fn claimed_urgency(&self) -> Urgency {
-        let flags = self.indicators.unwrap_or_default();
-        match self.action() {
-            Action::Notice | Action::Change if flags.imminent_peril.is_some() => Urgency::ImminentPeril,
-            Action::Notice | Action::Change => Urgency::Emergency,
-            _ if flags.emergency() => Urgency::Emergency,
-            _ if flags.imminent_peril() => Urgency::ImminentPeril,
-            _ => Urgency::Unspecified,
-        }
     }
 }
 

@@ -4,7 +4,6 @@ mod addressing;
 mod binding;
 mod data;
 mod letter;
-mod proposal;
 mod redacted;
 mod refusal;
 mod session;
@@ -16,7 +15,6 @@ pub use binding::{PEER, PEER_LOG_ON};
 pub use data::parse_uuid;
 pub use generated::mcdata::{internal::v1 as internal, v1 as api};
 pub use letter::Rank;
-pub use proposal::Proposal;
 pub use time::Timestamp;
 
 /// The public API, as a `FileDescriptorSet`.

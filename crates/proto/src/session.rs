@@ -1,8 +1,8 @@
 use crate::{
     api::Denial,
     internal::{
-        Acceptance, Answer, Handover, Hangup, MediaEnd, MsrpEnd, Rejection, SessionKind, TunnelEnd,
-        TunnelLimits, TunnelUsage, answer::Outcome, media_end, signal::Kind,
+        Acceptance, Answer, Hangup, MediaEnd, MsrpEnd, Rejection, SessionKind, TunnelEnd, TunnelLimits,
+        TunnelUsage, answer::Outcome, media_end, signal::Kind,
     },
 };
 
@@ -40,32 +40,11 @@ impl Hangup {
 }
 
 impl Rejection {
-    /// A user who declines does so with 480 and warning 110.
-    pub fn handover(&self) -> Handover {
-        if self.reasons.iter().any(|reason| reason.starts_with("110 ")) {
-            Handover::Refused
-        } else {
-            Handover::of_status(self.status)
-        }
-    }
-
     pub fn new(status: u32, reason: &str) -> Self {
         Self {
             status,
             reasons: Some(reason.to_owned()).filter(|reason| !reason.is_empty()).into_iter().collect(),
             ..Self::default()
-        }
-    }
-}
-
-impl Handover {
-    /// What a client means by a final SIP status.
-    pub fn of_status(status: u32) -> Self {
-        match status {
-            200..300 => Self::Delivered,
-            // Not now, rather than not at all. 430 is a failed flow (RFC 5626).
-            408 | 430 | 480 | 500 | 502..=504 => Self::Unreachable,
-            _ => Self::Refused,
         }
     }
 }
