@@ -89,6 +89,11 @@ spec:
                 description: An older location counts as unknown.
                 pattern: ^ *[0-9]
                 type: string
+              mailboxBytes:
+                description: How many bytes of ordinary messages may wait for one client.
+                maximum: 1099511627776
+                minimum: 4096
+                type: integer
               mailboxCapacity:
                 maximum: 1000000
                 minimum: 1
@@ -139,6 +144,16 @@ spec:
                     minimum: 0
                     type: integer
                 type: object
+              senderBytes:
+                description: How many bytes of one sender's messages may wait, over all mailboxes.
+                maximum: 1099511627776
+                minimum: 4096
+                type: integer
+              storeBytes:
+                description: How many bytes of messages may wait in all.
+                maximum: 1099511627776
+                minimum: 4096
+                type: integer
             required:
             - domain
             - psi
