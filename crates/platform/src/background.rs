@@ -1,7 +1,7 @@
 //! A low-priority executor, for ordinary work.
 //!
-//! Tokio has no priorities: a task that wakes waits behind all that are ready. An urgent letter wakes a dozen times
-//! in a process, and under load each wait would be a whole batch of ordinary letters. So those run here, a few at
+//! Tokio has no priorities: a task that wakes waits behind all that are ready. An urgent request wakes a dozen times
+//! in a process, and under load each wait would be a whole batch of ordinary ones. So those run here, a few at
 //! a time, and between two slices Tokio runs its own tasks and looks at the sockets.
 
 use std::{
@@ -69,7 +69,7 @@ pub async fn give_way(done: usize) {
 
 /// Tokio's own yield has the sockets looked at, but then puts the task first. One that wakes itself goes last.
 async fn go_last() {
-    // Where cores are shared, the thread that has the urgent letter's next step may be waiting for this one.
+    // Where cores are shared, the thread that has the urgent request's next step may be waiting for this one.
     std::thread::yield_now();
     yield_now().await;
     let mut has_queued = false;

@@ -1,4 +1,4 @@
-//! The commands that every letter needs. Those that come up together go to Redis as one request, which costs both
+//! The most frequent commands. Those that come up together go to Redis as one request, which costs both
 //! ends far less than a command each. A cluster cannot take them so, as their keys are in different slots.
 
 use std::sync::Arc;
