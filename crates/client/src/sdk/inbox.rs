@@ -1,6 +1,11 @@
 //! What a client does of its own accord in receiving.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, RandomState},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures::{StreamExt, stream::BoxStream};
 use mcdata_limits::SeenTable;
@@ -68,32 +73,29 @@ pub enum Event {
     Reconnected,
 }
 
-/// The messages that have been taken. Sent again with more urgency, a message is a new one.
-struct Seen(SeenTable<String, ()>);
+/// The messages that have been taken. Sent again with more urgency or another payload, a message is a new one.
+struct Seen(SeenTable<u64, ()>, RandomState);
 
 impl Default for Seen {
     fn default() -> Self {
-        Self(SeenTable::new(MAX_REMEMBERED))
+        Self(SeenTable::new(MAX_REMEMBERED), RandomState::new())
     }
 }
 
 impl Seen {
-    fn key(Message { origin, data }: &Message) -> Option<String> {
+    /// A hash under a key that no sender knows.
+    fn key(&self, Message { origin, data }: &Message) -> Option<u64> {
         let flags = origin.indicators.unwrap_or_default();
-        (!data.message_id.is_empty()).then(|| {
-            format!(
-                "{} {} {} {} {}",
-                data.message_id, origin.sender, origin.group, flags.emergency, flags.imminent_peril
-            )
-        })
+        let name = (&data.message_id, &origin.sender, &origin.group, flags.emergency, flags.imminent_peril);
+        (!data.message_id.is_empty()).then(|| self.1.hash_one((name, &data.payloads)))
     }
 
     fn has(&self, message: &Message) -> bool {
-        Self::key(message).is_some_and(|key| self.0.get(&key).is_some())
+        self.key(message).is_some_and(|key| self.0.get(&key).is_some())
     }
 
     fn add(&mut self, message: &Message) {
-        if let Some(key) = Self::key(message) {
+        if let Some(key) = self.key(message) {
             self.0.insert(key, (), ());
         }
     }
