@@ -6,16 +6,16 @@ use std::{
     time::Duration,
 };
 
+use mcdata_model::{DeliveryResult, Letter};
 use mcdata_platform::rpc::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES};
 use mcdata_proto::{
     Timestamp,
     internal::{
         AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, Handover, Invitation,
-        InviteRequest, Letter, PublishRequest, PublishResponse, Run, Topic, WatchAliasRequest,
-        WatchAliasResponse, ingress_service_client::IngressServiceClient, signal,
+        InviteRequest, PublishRequest, PublishResponse, Run, Topic, WatchAliasRequest, WatchAliasResponse,
+        ingress_service_client::IngressServiceClient, signal,
     },
 };
-use prost::Message;
 use quick_cache::sync::Cache;
 use tonic::{Response, Status, Streaming};
 
@@ -25,6 +25,8 @@ use crate::SignalStream;
 const MAX_PROCESSES: usize = 1024;
 /// Added to a run's own patience, for the call that carries it.
 const CALL_ALLOWANCE: Duration = Duration::from_secs(3);
+/// About what a letter takes in a call, beside its content.
+const LETTER_OVERHEAD: usize = 512;
 const DELIVERY_INTERVAL: Duration = Duration::from_millis(2);
 
 struct Process {
@@ -45,7 +47,7 @@ impl Process {
         }
     }
 
-    async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Result<Vec<Handover>, Status> {
+    async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Result<Vec<DeliveryResult>, Status> {
         let batcher = if letters.iter().any(|letter| letter.rank().is_urgent()) {
             &self.urgent
         } else {
@@ -59,7 +61,7 @@ impl Process {
         Ok(answer
             .handovers
             .into_iter()
-            .map(|code| code.try_into().unwrap_or(Handover::Unreachable))
+            .map(|code| code.try_into().unwrap_or(Handover::Unreachable).into())
             .collect())
     }
 }
@@ -94,7 +96,7 @@ impl IngressPool {
     }
 
     /// What became of each letter. `run` needs no letter indexes.
-    pub async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Vec<Handover> {
+    pub async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Vec<DeliveryResult> {
         let binding = run.binding.as_ref();
         let holder = self.process(binding.map_or("", |binding| &binding.ingress));
         let second_try = binding.is_some_and(Binding::is_connectionless).then(|| Box::new(run.clone()));
@@ -110,7 +112,7 @@ impl IngressPool {
         }
         outcome.unwrap_or_else(|status| {
             tracing::debug!(%status, "could not reach an ingress process");
-            vec![Handover::Unreachable; letters.len()]
+            vec![DeliveryResult::Unreachable; letters.len()]
         })
     }
 
@@ -178,7 +180,11 @@ impl Batched for Deliver {
     fn size(item: &Self::Item, previous: Option<&Self::Item>) -> usize {
         let is_shared =
             |letter| previous.is_some_and(|earlier| earlier.1.iter().any(|other| Arc::ptr_eq(letter, other)));
-        item.1.iter().filter(|letter| !is_shared(letter)).map(|letter| letter.encoded_len()).sum()
+        item.1
+            .iter()
+            .filter(|letter| !is_shared(letter))
+            .map(|letter| LETTER_OVERHEAD + letter.content_bytes())
+            .sum()
     }
 
     fn index(answer: &DeliverResponse) -> u32 {
@@ -197,7 +203,7 @@ fn share_letters(items: impl IntoIterator<Item = (Run, Vec<Arc<Letter>>)>) -> De
     for (run, list) in runs.iter_mut().zip(&lists) {
         let position = |letter: &Arc<Letter>| {
             *positions.entry(Arc::as_ptr(letter)).or_insert_with(|| {
-                letters.push(Letter::clone(letter));
+                letters.push((&**letter).into());
                 letters.len() as u32 - 1
             })
         };
@@ -208,12 +214,14 @@ fn share_letters(items: impl IntoIterator<Item = (Run, Vec<Arc<Letter>>)>) -> De
 
 #[cfg(test)]
 mod tests {
+    use mcdata_model::{LetterId, UserId};
+
     use super::*;
 
     #[test]
     fn a_letter_travels_once_for_all_its_recipients() {
         let [shared, own] =
-            ["shared", "own"].map(|id| Arc::new(Letter { id: id.into(), ..Letter::default() }));
+            ["shared", "own"].map(|id| Arc::new(Letter::new(LetterId::new(id), UserId::new("sender"))));
         let request =
             share_letters(vec![(Run::default(), vec![shared.clone()]), (Run::default(), vec![own, shared])]);
         assert_eq!(request.letters.iter().map(|letter| &letter.id).collect::<Vec<_>>(), ["shared", "own"]);

@@ -2,7 +2,7 @@
 //!
 //! The part in braces picks the Redis Cluster slot. Identities and client IDs contain no brace and no space.
 
-use mcdata_platform::store::{JournalKey, LogKey, MapKey, QueueKey, RecordKey, TimerKey};
+use mcdata_platform::store::{JournalKey, LogKey, MapKey, MeterKey, QueueKey, RecordKey, TimerKey};
 use mcdata_proto::internal::*;
 
 pub mod ingress {
@@ -42,7 +42,25 @@ pub mod policy {
 }
 
 pub mod fanout {
+    use std::{fmt, time::Duration};
+
+    use mcdata_model::{GroupId, UserId};
+    use mcdata_platform::bus::Topic;
+
     use super::*;
+
+    /// Longer than any letter can wait.
+    pub const CHECKPOINT_LIFETIME: Duration = Duration::from_secs(366 * 86_400);
+
+    /// One partition of one topic.
+    #[derive(Clone, Copy)]
+    pub struct PartitionName(pub Topic, pub i32);
+
+    impl fmt::Display for PartitionName {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "{}-{}", <&str>::from(self.0), self.1)
+        }
+    }
 
     pub fn affiliations(user: &str) -> RecordKey<Affiliations> {
         RecordKey::new(format!("affiliations:{{{user}}}"))
@@ -62,6 +80,49 @@ pub mod fanout {
         RecordKey::new(format!("group-state:{{{group}}}"))
     }
 
+    /// What the peer that controls a group has last told one of our users of its state.
+    pub fn peers_group_state(group: &GroupId, user: &UserId) -> RecordKey<GroupState> {
+        RecordKey::new(format!("peers-group-state:{{{user}}}:{group}"))
+    }
+
+    /// What the user's clients were last told of their groups' states.
+    pub fn beliefs(user: &UserId) -> MapKey<Belief> {
+        MapKey::new(format!("beliefs:{{{user}}}"))
+    }
+
+    /// Each batch is under the time at which its last claim ends.
+    pub fn claims(partition: PartitionName) -> LogKey<ClaimBatch> {
+        LogKey::new(format!("claims:{{{partition}}}"))
+    }
+
+    pub fn waiting_lanes(partition: PartitionName) -> LogKey<WaitingLanes> {
+        LogKey::new(format!("waiting-lanes:{{{partition}}}"))
+    }
+
+    pub fn checkpoint(partition: PartitionName) -> RecordKey<PartitionCheckpoint> {
+        RecordKey::new(format!("checkpoint:{{{partition}}}"))
+    }
+
+    pub fn topic_size(topic: Topic) -> RecordKey<TopicSize> {
+        RecordKey::new(format!("topic-size:{{{}}}", <&str>::from(topic)))
+    }
+
+    /// The clients that an acceptance of a letter will never reach. A field is a client's hash and that acceptance's time.
+    pub fn unclaimed(delivery_id: &str) -> MapKey<()> {
+        MapKey::new(format!("unclaimed:{{{delivery_id}}}"))
+    }
+
+    /// The bytes of each of a sender's letters that wait in mailboxes.
+    pub fn sender_bytes(sender: &UserId) -> MeterKey {
+        MeterKey(format!("sender-bytes:{{{sender}}}"))
+    }
+
+    /// The same for all senders.
+    pub fn waiting_bytes() -> MeterKey {
+        MeterKey("waiting-bytes:{all}".into())
+    }
+
+    /// Only format v1 wrote these. They are read for one duplicate window after it has owned a partition.
     pub fn claim(delivery_id: &str) -> RecordKey<Claim> {
         RecordKey::new(["claim:{", delivery_id, "}"].concat())
     }
@@ -75,8 +136,9 @@ pub mod fanout {
         RecordKey::new(format!("waiting-letter:{{{delivery_id}}}"))
     }
 
-    /// By [`client_name`]: the mailbox is due for an attempt.
+    /// By [`client_name`]: the mailbox is due for an attempt at its ordinary letters, or at its urgent ones.
     pub const MAILBOX_TIMERS: TimerKey = TimerKey("mailboxes");
+    pub const URGENT_MAILBOX_TIMERS: TimerKey = TimerKey("urgent-mailboxes");
     /// By user: a change of affiliation may have been left half done.
     pub const AFFILIATION_TIMERS: TimerKey = TimerKey("affiliations");
 }
@@ -141,7 +203,7 @@ pub mod disposition {
         LogKey::new(format!("history:{{{field}:{value}}}"))
     }
 
-    /// Kept for re-delivery.
+    /// Kept for re-delivery, until each recipient has reported that it has the letter or has failed to get it.
     pub fn copy(letter_id: &str) -> RecordKey<Letter> {
         RecordKey::new(format!("copy:{{{letter_id}}}"))
     }

@@ -4,6 +4,7 @@
 mod disposition;
 mod ingress;
 pub mod keys;
+mod mailboxes;
 mod outage;
 mod policy;
 mod signals;
@@ -11,6 +12,7 @@ pub mod topics;
 
 pub use disposition::Disposition;
 pub use ingress::IngressPool;
+pub use mailboxes::mailbox_names;
 pub use outage::{OrUnavailable, unavailable};
 pub use policy::Policy;
 pub use signals::SignalStream;

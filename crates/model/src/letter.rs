@@ -24,6 +24,8 @@ pub struct Letter {
     pub conversation_id: Bytes,
     pub message_id: Bytes,
     pub accepted_at: Timestamp,
+    /// Set when the sender has sent it before, so that its indicators are as old as that.
+    pub first_accepted_at: Option<Timestamp>,
     pub expires_at: Timestamp,
     pub priority: Priority,
     pub indicators: Indicators,
@@ -107,6 +109,7 @@ impl Letter {
             conversation_id: Bytes::new(),
             message_id: Bytes::new(),
             accepted_at: Timestamp::default(),
+            first_accepted_at: None,
             expires_at: Timestamp::default(),
             priority: Priority::default(),
             indicators: Indicators::default(),

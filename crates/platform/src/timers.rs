@@ -21,6 +21,8 @@ const LEASE: Duration = Duration::from_secs(10);
 const HANDLER_TIMEOUT: Duration = Duration::from_secs(9);
 const RETRY_DELAY: Duration = Duration::from_secs(1);
 const MAX_CONCURRENT: usize = 1024;
+/// So many more may be handled at once if they have been woken.
+const RESERVED_FOR_WOKEN: usize = 1024;
 const MAX_PER_POLL: usize = 128;
 
 /// One family of timers, each named by a string.
@@ -28,12 +30,22 @@ const MAX_PER_POLL: usize = 128;
 pub struct Timers {
     store: Store,
     key: TimerKey,
+    max_concurrent: usize,
     due_now: Arc<Notify>,
 }
 
 impl Timers {
     pub fn new(store: &Store, key: TimerKey) -> Self {
-        Self { store: store.clone(), key, due_now: Arc::default() }
+        Self { store: store.clone(), key, max_concurrent: MAX_CONCURRENT, due_now: Arc::default() }
+    }
+
+    pub fn with_max_concurrent(self, max_concurrent: usize) -> Self {
+        Self { max_concurrent, ..self }
+    }
+
+    /// Makes the timer fire now, ahead of all that are merely due, and even while those use up every handler.
+    pub async fn wake(&self, name: &str) -> Result<(), StoreError> {
+        self.set(name, SystemTime::UNIX_EPOCH).await
     }
 
     /// Makes the timer fire at `at`, unless it is already set for earlier.
@@ -53,20 +65,35 @@ impl Timers {
         F: Future<Output = Result<Option<T>, Outage>> + Send + 'static,
         T: Into<SystemTime> + 'static,
     {
+        self.run_noting_woken(stop, |name, _| handle(name)).await
+    }
+
+    /// Like [`Timers::run`], but `handle` is also told whether [`Timers::wake`] set the timer.
+    pub async fn run_noting_woken<F, T>(&self, stop: &CancellationToken, handle: impl Fn(String, bool) -> F)
+    where
+        F: Future<Output = Result<Option<T>, Outage>> + Send + 'static,
+        T: Into<SystemTime> + 'static,
+    {
         let mut running = JoinSet::new();
         while !stop.is_cancelled() {
             while running.try_join_next().is_some() {}
-            let room = (MAX_CONCURRENT - running.len()).min(MAX_PER_POLL);
+            let now = SystemTime::now();
+            let (due_by, most) = if running.len() < self.max_concurrent {
+                (now, self.max_concurrent)
+            } else {
+                (SystemTime::UNIX_EPOCH, self.max_concurrent + RESERVED_FOR_WOKEN)
+            };
+            let room = (most - running.len()).min(MAX_PER_POLL);
             if room == 0 {
                 running.join_next().await;
                 continue;
             }
+            let term = now.duration_since(due_by).unwrap_or_default() + LEASE;
             // A failure shows in the store's readiness check, and the next poll tries again.
-            let leases =
-                self.store.lease(&self.key, SystemTime::now(), LEASE, room).await.unwrap_or_default();
+            let leases = self.store.lease(&self.key, due_by, term, room).await.unwrap_or_default();
             let more_may_be_due = leases.len() == room;
             for lease in leases {
-                let work = handle(lease.name.clone());
+                let work = handle(lease.name.clone(), lease.due == SystemTime::UNIX_EPOCH);
                 running.spawn(self.clone().finish(lease, work));
             }
             if !more_may_be_due {

@@ -9,8 +9,8 @@ use std::{
 use mcdata_platform::{
     bus::{Bus, Consumer, KafkaConfig, Record, Topic},
     store::{
-        Change, JournalKey, LogKey, MapKey, Pushed, QueueKey, RecordKey, RedisConfig, Store, TimerKey,
-        Topology,
+        Change, Flow, JournalKey, LogKey, MapKey, MeterKey, Push, Pushed, QueueKey, RecordKey, RedisConfig,
+        Selection, Size, Store, TimerKey, Topology,
     },
 };
 use tokio::time::{sleep, timeout};
@@ -83,6 +83,10 @@ contract!(
         things_expire_and_a_lifetime_is_never_shortened,
         a_map_holds_fields,
         a_queue_orders_by_priority_then_arrival,
+        a_queue_is_read_by_flow_and_knows_its_largest,
+        a_copy_is_made_only_of_what_the_source_still_has,
+        a_shared_record_goes_with_its_last_holder,
+        a_meter_adds_up_what_has_not_ended,
         a_journal_numbers_and_forgets,
         a_log_is_read_newest_first_and_forgets_the_old,
         a_timer_has_one_holder_at_a_time,
@@ -138,13 +142,18 @@ async fn things_expire_and_a_lifetime_is_never_shortened(store: Store) {
     store.swap(&record("swap"), None, Change::Put(1, Some(BRIEF))).await.unwrap();
     for (name, lifetime) in [("brief", BRIEF), ("long", LONG), ("long", BRIEF)] {
         store.map_put(&map(name), vec![("field".into(), 1)], Some(lifetime)).await.unwrap();
-        store.queue_push(&queue(name), 0, &[1], 9, lifetime).await.unwrap();
+        store
+            .queue_push(&[queue(name)], None, &[(1, 1)], &Push { lifetime, ..to_flow(0, 1, 9) })
+            .await
+            .unwrap();
+        store.share(&record(name), &1, &["holder".into()], lifetime).await.unwrap();
     }
     sleep(BRIEF * 3).await;
     assert_eq!(store.get_many(vec![record("put"), record("swap")]).await.unwrap(), [None, None]);
     for (name, left) in [("brief", 0), ("long", 1)] {
         assert_eq!(store.map_all(&map(name)).await.unwrap().len(), left);
-        assert_eq!(store.queue_peek(&queue(name), 9).await.unwrap().len(), left);
+        assert_eq!(front(&store, &queue(name), &[], 9, 9).await.len(), left);
+        assert_eq!(store.get(&record(name)).await.unwrap().iter().count(), left);
     }
 }
 
@@ -158,21 +167,133 @@ async fn a_map_holds_fields(store: Store) {
     assert_eq!(store.map_all(&key).await.unwrap(), [("a".to_owned(), 3)]);
 }
 
+fn to_flow(priority: u16, id: u64, count: usize) -> Push {
+    let limit = Size { count, weight: 100 };
+    Push { flow: Flow { priority, id }, note: "note".into(), limit, band: 0..=255, lifetime: LONG }
+}
+
+/// Each value weighs as much as it is.
+async fn push(store: &Store, name: &str, values: &[u64], how: Push) -> Vec<Pushed> {
+    let values: Vec<_> = values.iter().map(|value| (*value, *value)).collect();
+    store.queue_push(&[QueueKey::new(name.into())], None, &values, &how).await.unwrap().remove(0).0
+}
+
+/// The priorities and values at the front.
+async fn front(
+    store: &Store,
+    key: &QueueKey<u64>,
+    skip: &[Flow],
+    per_flow: usize,
+    limit: usize,
+) -> Vec<(u16, u64)> {
+    let selection = Selection { band: 0..=u16::MAX, skip: skip.to_vec(), per_flow, limit };
+    let values = store.queue_read(key, &selection).await.unwrap().values;
+    values.into_iter().map(|queued| (queued.flow.priority, queued.value)).collect()
+}
+
 async fn a_queue_orders_by_priority_then_arrival(store: Store) {
     use Pushed::{AlreadyThere, Behind, First, Full};
     let key = QueueKey::<u64>::new("queue".into());
     let push = async |priority, values: &[u64], limit| {
-        store.queue_push(&key, priority, values, limit, LONG).await.unwrap()
+        push(&store, "queue", values, to_flow(priority, 1, limit)).await
     };
     assert_eq!(push(0, &[9, 3, 9, 7, 1], 3).await, [First, Behind, AlreadyThere, Behind, Full]);
-    assert_eq!(push(767, &[8, 2], 9).await, [First, Behind]);
-    assert_eq!(push(1, &[5], 9).await, [Behind]);
-    store.queue_remove(&key, &[9, 8]).await.unwrap();
+    assert_eq!(push(767, &[8, 2, 91], 9).await, [First, Behind, Full]);
+    assert_eq!(push(1, &[500], 9).await, [First], "an empty flow takes any weight");
+    assert_eq!(store.queue_remove(&key, &[9, 8, 4]).await.unwrap(), 2);
     assert_eq!(push(0, &[9], 9).await, [Behind]);
-    let all = [(767, 2), (1, 5), (0, 3), (0, 7), (0, 9)];
-    assert_eq!(store.queue_peek(&key, 9).await.unwrap(), all);
+    let all = [(767, 2), (1, 500), (0, 3), (0, 7), (0, 9)];
+    assert_eq!(front(&store, &key, &[], 9, 9).await, all);
     assert_eq!(store.queue_length(&key).await.unwrap(), 5);
-    assert_eq!(store.queue_peek(&key, 2).await.unwrap(), all[..2]);
+    assert_eq!(front(&store, &key, &[], 9, 2).await, all[..2]);
+    assert_eq!(store.queue_first(&key).await.unwrap(), Some(all[0]));
+}
+
+async fn a_queue_is_read_by_flow_and_knows_its_largest(store: Store) {
+    let key = QueueKey::<u64>::new("queue".into());
+    for (priority, id, values) in
+        [(0, u64::MAX, &[1, 2][..]), (0, 7, &[3, 4, 5]), (0, u64::MAX, &[6]), (9, 7, &[50]), (300, 7, &[8])]
+    {
+        push(&store, "queue", values, to_flow(priority, id, 9)).await;
+    }
+    assert_eq!(front(&store, &key, &[], 1, 9).await, [(300, 8), (9, 50), (0, 1), (0, 3)]);
+    let skip = [Flow { priority: 300, id: 7 }, Flow { priority: 0, id: u64::MAX }];
+    assert_eq!(front(&store, &key, &skip, 9, 3).await, [(9, 50), (0, 3), (0, 4)]);
+    let band = store
+        .queue_read(&key, &Selection { band: 0..=255, skip: vec![], per_flow: 1, limit: 1 })
+        .await
+        .unwrap();
+    assert_eq!((band.size, band.has_higher), (Size { count: 7, weight: 71 }, true));
+    assert_eq!((band.values[0].flow, &band.values[0].note[..]), (Flow { priority: 9, id: 7 }, &b"note"[..]));
+
+    let largest = async || {
+        let tails = store.queue_largest(&key, 0..=255, 2, 2).await.unwrap().1.into_iter();
+        tails
+            .map(|(size, newest)| (size.weight, newest.iter().map(|queued| queued.value).collect()))
+            .collect::<Vec<(_, Vec<_>)>>()
+    };
+    assert_eq!(largest().await, [(12, vec![5, 4]), (9, vec![6, 2])]);
+    store.queue_remove(&key, &[3, 4, 5]).await.unwrap();
+    assert_eq!(largest().await, [(9, vec![6, 2]), (50, vec![50])]);
+    assert_eq!(store.queue_largest(&key, 0..=255, 1, 1).await.unwrap().0, Size { count: 4, weight: 59 });
+    for (band, id, expected) in
+        [(0..=0, Some(7), false), (9..=9, Some(7), true), (1..=8, None, false), (256..=999, None, true)]
+    {
+        assert_eq!(store.queue_has(&key, band, id).await.unwrap(), expected);
+    }
+}
+
+async fn a_copy_is_made_only_of_what_the_source_still_has(store: Store) {
+    use Pushed::{AlreadyThere, Behind, First, NotInSource};
+    let key = |name: &str| QueueKey::<u64>::new(format!("{{slot}}{name}"));
+    push(&store, "{slot}source", &[2], to_flow(0, 1, 9)).await;
+    push(&store, "{slot}a", &[1], to_flow(0, 2, 9)).await;
+    let copied = store
+        .queue_push(&[key("a"), key("b")], Some(&key("source")), &[(1, 1), (2, 2)], &to_flow(0, 1, 9))
+        .await;
+    let size = |count, weight| Size { count, weight };
+    assert_eq!(
+        copied.unwrap(),
+        [(vec![AlreadyThere, First], size(2, 3)), (vec![NotInSource, First], size(1, 2))]
+    );
+
+    push(&store, "{slot}source", &[3, 4], to_flow(0, 1, 9)).await;
+    for (values, expected) in [(&[(4, 4)][..], &[NotInSource][..]), (&[(3, 3), (4, 4)], &[Behind, Behind])] {
+        let copied = store.queue_push(&[key("a")], Some(&key("source")), values, &to_flow(0, 1, 9)).await;
+        assert_eq!(copied.unwrap()[0].0, expected, "no copy overtakes another");
+    }
+}
+
+async fn a_shared_record_goes_with_its_last_holder(store: Store) {
+    let (key, [a, b]) = (RecordKey::<u64>::new("{shared}".into()), ["a", "b"].map(|name| [name.to_owned()]));
+    assert_eq!(store.share(&key, &1, &a, LONG).await.unwrap(), 1);
+    assert_eq!(store.share(&key, &2, &b, LONG).await.unwrap(), 2);
+    for _ in 0..2 {
+        assert_eq!((store.unshare(&key, &a).await.unwrap(), store.get(&key).await.unwrap()), (1, Some(1)));
+    }
+    assert_eq!((store.unshare(&key, &b).await.unwrap(), store.get(&key).await.unwrap()), (0, None));
+
+    // Whoever writes it plainly, before or after, is a holder that is not listed.
+    store.share(&key, &3, &a, LONG).await.unwrap();
+    store.put(&key, &3, LONG).await.unwrap();
+    for _ in 0..2 {
+        assert_eq!((store.unshare(&key, &a).await.unwrap(), store.get(&key).await.unwrap()), (0, Some(3)));
+        store.share(&key, &3, &a, LONG).await.unwrap();
+    }
+}
+
+async fn a_meter_adds_up_what_has_not_ended(store: Store) {
+    let key = MeterKey("{meter}".into());
+    for (name, value, lifetime) in [("a", 1, LONG), ("a", 2, BRIEF), ("b", 10, LONG), ("c", 100, BRIEF)] {
+        store.meter_put(&key, name, value, lifetime).await.unwrap();
+    }
+    // A meter goes by the system's clock, which a paused test does not move.
+    std::thread::sleep(2 * BRIEF);
+    assert_eq!(store.meter_sum(&key).await.unwrap(), 12);
+    for (name, value, sum) in [("b", 5, 7), ("c", 100, 7), ("a", 0, 5), ("a", 9, 5), ("b", 0, 0)] {
+        store.meter_update(&key, name, value).await.unwrap();
+        assert_eq!(store.meter_sum(&key).await.unwrap(), sum);
+    }
 }
 
 async fn a_journal_numbers_and_forgets(store: Store) {

@@ -55,15 +55,15 @@ groups:
           summary: A tenth of the messages take over 1 s to arrive.
           runbook: docs/runbook.md#mcdatadeliveryslow
       - alert: McdataEmergencyUndelivered
-        expr: sum by (namespace) (increase(mcdata_deliveries_total{urgency="emergency", outcome!="delivered"}[10m])) > 0
+        expr: sum by (namespace) (increase(mcdata_deliveries_total{urgency="emergency", outcome!="delivered", kind!="hunt"}[10m])) > 0
         labels: {severity: critical}
         annotations:
           summary: An emergency message did not reach a client.
           runbook: docs/runbook.md#mcdataemergencyundelivered
       - alert: McdataDeliveriesFailing
         expr: |
-          sum by (namespace) (rate(mcdata_deliveries_total{outcome!="delivered"}[10m]))
-          / sum by (namespace) (rate(mcdata_deliveries_total[10m])) > 0.05
+          sum by (namespace) (rate(mcdata_deliveries_total{outcome!="delivered", kind!="hunt"}[10m]))
+          / sum by (namespace) (rate(mcdata_deliveries_total{kind!="hunt"}[10m])) > 0.05
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -61,7 +61,7 @@ impl Backlog {
     }
 
     async fn measure_mailboxes(&self) -> Result<(), Outage> {
-        let names = self.store.timer_names(&keys::fanout::MAILBOX_TIMERS, MAX_MAILBOXES).await?;
+        let names = mcdata_contracts::mailbox_names(&self.store, MAX_MAILBOXES).await?;
         let measured: Vec<(usize, Duration)> = stream::iter(names)
             .map(|name| self.depth_and_age(name))
             .buffer_unordered(MAX_CONCURRENT_READS)
@@ -78,8 +78,8 @@ impl Backlog {
     async fn depth_and_age(&self, name: String) -> Result<(usize, Duration), StoreError> {
         let (user, client) = split_client_name(&name);
         let mailbox = keys::fanout::mailbox(user, client);
-        let front = self.store.queue_peek(&mailbox, 1).await?;
-        let age = front.first().map(|(_, entry)| Timestamp(entry.accepted_at).until(Timestamp::now()));
+        let front = self.store.queue_first(&mailbox).await?;
+        let age = front.map(|(_, entry)| Timestamp(entry.accepted_at).until(Timestamp::now()));
         Ok((self.store.queue_length(&mailbox).await?, age.unwrap_or_default()))
     }
 }

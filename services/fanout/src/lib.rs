@@ -1,61 +1,42 @@
 //! The fanout service: it takes letters off the bus and gets each to its recipients, or into their mailboxes,
 //! or on record as having failed. It also owns affiliations and the groups' emergency state.
+//!
+//! [`engine`] has the rules of delivery and does no IO. `driver` carries out what it asks for.
 
 mod affiliation;
 mod backlog;
-mod claims;
-mod emergency;
-mod failure;
-mod hunt;
-mod intake;
-mod job;
-mod lanes;
-mod ledger;
-mod mailbox;
+mod driver;
+pub mod engine;
+mod handle;
 mod service;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use futures::{future::join_all, join};
-use mcdata_contracts::{IngressPool, Policy, keys};
+use mcdata_contracts::{IngressPool, Policy};
 use mcdata_platform::{
     Platform,
-    bus::{Bus, BusError, Topic},
+    bus::{BusError, Topic},
     rpc::{self, Address},
-    store::Store,
-    timers::Timers,
 };
-use mcdata_proto::{Timestamp, internal::fanout_service_server::FanoutServiceServer};
-use quick_cache::sync::Cache;
+use mcdata_proto::internal::fanout_service_server::FanoutServiceServer;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-/// How long a client may keep letters waiting before they move to its mailbox, and off the bus.
-const PATIENCE: Duration = Duration::from_secs(2);
-/// The most letters that are offered to one client in one call.
-const MAX_RUN: usize = 128;
-const MAX_RUN_BYTES: usize = 1 << 20;
-const INTAKE_INTERVAL: Duration = Duration::from_millis(3);
-const MAX_REMEMBERED_SILENCES: usize = 4096;
+use crate::{
+    affiliation::Affiliator,
+    backlog::Backlog,
+    driver::{Driver, Ledger, MailboxTimers, Services},
+    engine::Class,
+    handle::EngineHandle,
+    service::Service,
+};
 
 pub struct Config {
     pub policy: Address,
     pub disposition: Address,
     /// Any ingress process.
     pub ingress: Address,
-}
-
-struct Fanout {
-    store: Store,
-    bus: Bus,
-    policy: Policy,
-    ingress: IngressPool,
-    ledger: ledger::Ledger,
-    lanes: lanes::Lanes,
-    /// By user and attachment: when a hunt last gave up waiting for the client.
-    hunt_silences: Cache<(String, u64), Timestamp>,
-    mailbox_timers: Timers,
-    affiliation_timers: Timers,
 }
 
 /// Joins the bus and registers its readiness checks at once. The future serves until `stop`, and then
@@ -75,38 +56,42 @@ pub fn run(
         let joined = memberships.iter().all(|membership| membership.is_joined());
         std::future::ready(if joined { Ok(()) } else { Err("waiting for a share of the topics") })
     });
-    let fanout = Arc::new(Fanout {
+    let (policy, ingress) = (Policy::new(&config.policy), IngressPool::new(&config.ingress));
+    let [(urgent, urgent_inputs), (ordinary, ordinary_inputs)] = [(), ()].map(|()| EngineHandle::new());
+    let affiliator =
+        Arc::new(Affiliator::new(&platform.store, policy.clone(), ingress.clone(), urgent.clone()));
+    let timers = MailboxTimers::new(&platform.store);
+    let services = Arc::new(Services {
         store: platform.store.clone(),
         bus: platform.bus.clone(),
-        policy: Policy::new(&config.policy),
-        ingress: IngressPool::new(&config.ingress),
-        ledger: ledger::Ledger::new(&config.disposition, &platform.metrics),
-        lanes: lanes::Lanes::default(),
-        hunt_silences: Cache::new(MAX_REMEMBERED_SILENCES),
-        mailbox_timers: Timers::new(&platform.store, keys::fanout::MAILBOX_TIMERS),
-        affiliation_timers: Timers::new(&platform.store, keys::fanout::AFFILIATION_TIMERS),
+        policy,
+        ingress,
+        ledger: Ledger::new(&config.disposition, &platform.metrics),
+        affiliator: affiliator.clone(),
+        timers: timers.clone(),
     });
-    let backlog = backlog::Backlog::new(platform);
+    let service = Service::new(affiliator.clone(), [urgent.clone(), ordinary.clone()]);
+    let backlog = Backlog::new(platform);
     Ok(async move {
-        let [urgent, ordinary] = consumers;
-        let intakes = [(urgent, Duration::ZERO), (ordinary, INTAKE_INTERVAL)]
-            .map(|(consumer, interval)| tokio::spawn(fanout.clone().take_in(consumer, interval)));
-        join!(
-            rpc::serve(listener, Routes::new(FanoutServiceServer::from_arc(fanout.clone())), &stop),
-            fanout.mailbox_timers.run(&stop, |name| fanout.clone().drain(name)),
-            fanout.affiliation_timers.run(&stop, |user| fanout.clone().repair_affiliations(user)),
-            stop.run_until_cancelled(backlog.keep_measuring()),
-            join_all(intakes),
-        );
+        let (no_more_inputs, [urgent_records, ordinary_records]) = (CancellationToken::new(), consumers);
+        let drivers = [
+            Driver::new(Class::Urgent, &services).run(urgent_records, urgent_inputs, no_more_inputs.clone()),
+            Driver::new(Class::Ordinary, &services).run(
+                ordinary_records,
+                ordinary_inputs,
+                no_more_inputs.clone(),
+            ),
+        ];
+        let callers = async {
+            let _at_the_end = no_more_inputs.drop_guard();
+            join!(
+                rpc::serve(listener, Routes::new(FanoutServiceServer::new(service)), &stop),
+                timers.start_visits(Class::Urgent, &urgent, &stop),
+                timers.start_visits(Class::Ordinary, &ordinary, &stop),
+                affiliator.repair_on_timers(&stop),
+                stop.run_until_cancelled(backlog.keep_measuring()),
+            );
+        };
+        join!(join_all(drivers.map(tokio::spawn)), callers);
     })
-}
-
-/// How many of the letters with these sizes make one run. The one that passes the limit is the last.
-fn run_length(sizes: impl Iterator<Item = usize>) -> usize {
-    let mut bytes = 0;
-    let has_room = |size: &usize| {
-        bytes += size;
-        bytes - size < MAX_RUN_BYTES
-    };
-    sizes.take(MAX_RUN).take_while(has_room).count()
 }

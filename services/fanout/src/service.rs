@@ -1,17 +1,31 @@
 //! The gRPC face of the fanout service.
 
-use mcdata_contracts::keys;
+use std::sync::Arc;
+
+use futures::future::try_join_all;
+use mcdata_model::{ClientId, Timestamp, UserId};
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::internal::{affiliate_request::Mode, fanout_service_server::FanoutService, *};
 use tonic::{Request, Response, Status};
 
 use crate::{
-    Fanout,
-    affiliation::{Wish, has},
+    affiliation::{Affiliator, Wish, has},
+    handle::EngineHandle,
 };
 
+pub(crate) struct Service {
+    affiliator: Arc<Affiliator>,
+    engines: [EngineHandle; 2],
+}
+
+impl Service {
+    pub(crate) fn new(affiliator: Arc<Affiliator>, engines: [EngineHandle; 2]) -> Self {
+        Self { affiliator, engines }
+    }
+}
+
 #[tonic::async_trait]
-impl FanoutService for Fanout {
+impl FanoutService for Service {
     async fn affiliate(
         &self,
         request: Request<AffiliateRequest>,
@@ -26,10 +40,10 @@ impl FanoutService for Fanout {
             (Mode::Drop, _) => Wish::Drop(&groups),
             (Mode::Add, _) => return Err(Status::invalid_argument("one group is added at a time")),
         };
-        self.reaffiliate(&caller.user, wish, span.traceparent()).await?;
+        self.affiliator.reaffiliate(&caller.user, wish, span.traceparent()).await?;
         let mut refused = false;
         if let Wish::Add { group, .. } = wish {
-            refused = !has(&self.store.read(&keys::fanout::affiliations(&caller.user)).await?, group, client);
+            refused = !has(&self.affiliator.record(&caller.user).await?, group, client);
         }
         Ok(Response::new(AffiliateResponse { refused }))
     }
@@ -40,8 +54,11 @@ impl FanoutService for Fanout {
     ) -> Result<Response<FollowBindingsResponse>, Status> {
         let FollowBindingsRequest { user, traceparent } = request.into_inner();
         let span = Span::start("fanout.follow_bindings", &traceparent);
-        let bindings = self.reaffiliate(&user, Wish::None, span.traceparent()).await?;
-        self.wake_mailboxes(&user, &bindings).await?;
+        let bindings = self.affiliator.reaffiliate(&user, Wish::None, span.traceparent()).await?;
+        let clients: Vec<_> =
+            bindings.live(Timestamp::now()).map(|binding| ClientId::new(&binding.client)).collect();
+        try_join_all(self.engines.iter().map(|engine| engine.logged_on(UserId::new(&user), clients.clone())))
+            .await?;
         Ok(Response::new(FollowBindingsResponse {}))
     }
 
@@ -49,7 +66,7 @@ impl FanoutService for Fanout {
         &self,
         request: Request<GetAffiliationsRequest>,
     ) -> Result<Response<GetAffiliationsResponse>, Status> {
-        let record = self.store.read(&keys::fanout::affiliations(&request.into_inner().user)).await?;
+        let record = self.affiliator.record(&request.into_inner().user).await?;
         Ok(Response::new(GetAffiliationsResponse { clients: record.clients }))
     }
 }

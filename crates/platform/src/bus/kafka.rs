@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc, Once, OnceLock,
-        atomic::{AtomicI32, Ordering},
+        atomic::{AtomicI32, AtomicU32, Ordering},
     },
     time::Duration,
 };
@@ -76,6 +76,8 @@ pub(super) struct Kafka {
     urgent: Producer,
     /// For each topic, the first partition whose leader has yet to answer.
     unheard: [Arc<AtomicI32>; Topic::VARIANTS.len()],
+    /// For each topic, how many partitions it had at its last check.
+    partition_counts: [Arc<AtomicU32>; Topic::VARIANTS.len()],
     /// Made only if a topic is missing.
     admin: OnceLock<KafkaResult<AdminClient<DefaultClientContext>>>,
     /// For each topic, the warning that it has too few replicas.
@@ -92,6 +94,7 @@ impl Kafka {
             ordinary: Producer::new(client.clone())?,
             urgent: Producer::new(client.clone())?,
             unheard: Default::default(),
+            partition_counts: Default::default(),
             admin: OnceLock::new(),
             warnings: std::array::from_fn(|_| Once::new()),
             observers: Default::default(),
@@ -116,6 +119,7 @@ impl Kafka {
         let producer = self.producer(topic).working()?.clone();
         let (name, unheard) =
             (self.topic_names[topic as usize].clone(), self.unheard[topic as usize].clone());
+        let partition_count = self.partition_counts[topic as usize].clone();
         let fetch = move || {
             let metadata = producer.client().fetch_metadata(Some(&name), REQUEST_TIMEOUT)?;
             let fault = metadata.topics().iter().find_map(|topic| {
@@ -126,6 +130,7 @@ impl Kafka {
                 return Err(KafkaError::MetadataFetch(code));
             }
             let partitions = || metadata.topics().iter().flat_map(|topic| topic.partitions());
+            partition_count.store(partitions().count() as u32, Ordering::Relaxed);
             // The leader of a new partition is named before it takes records.
             let last = partitions().map(|partition| partition.id()).max().unwrap_or(-1);
             for partition in unheard.load(Ordering::Relaxed)..=last {
@@ -204,6 +209,12 @@ impl Backend for Kafka {
     }
 
     fn consume(&self, topic: Topic, stop: CancellationToken) -> Result<Consumer, BusError> {
-        Ok(kafka_consumer::start(self.group_client(topic), self.config.topic_name(topic), stop)?)
+        let partition_count = self.partition_counts[topic as usize].clone();
+        Ok(kafka_consumer::start(
+            self.group_client(topic),
+            self.config.topic_name(topic),
+            partition_count,
+            stop,
+        )?)
     }
 }

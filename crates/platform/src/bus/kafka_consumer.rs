@@ -1,7 +1,10 @@
 //! The bus on Kafka: consuming. A thread of its own polls, so that a rebalance can wait for records in hand.
 
 use std::{
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU32, Ordering},
+    },
     thread,
     time::{Duration, Instant},
 };
@@ -43,10 +46,11 @@ const _: () = assert!(
 pub(super) fn start(
     mut client: ClientConfig,
     topic: String,
+    partition_count: Arc<AtomicU32>,
     stop: CancellationToken,
 ) -> KafkaResult<Consumer> {
     let membership = Membership::default();
-    let context = Context { topic, window: Arc::default(), membership: membership.clone() };
+    let context = Context { topic, partition_count, window: Arc::default(), membership: membership.clone() };
     let consumer: BaseConsumer<Context> = client
         .set("group.protocol", "classic")
         .set("partition.assignment.strategy", "cooperative-sticky")
@@ -103,6 +107,8 @@ fn hand_out(
 
 struct Context {
     topic: String,
+    /// 0 until the first check of the topic.
+    partition_count: Arc<AtomicU32>,
     window: Arc<Window>,
     membership: Membership,
 }
@@ -118,6 +124,7 @@ impl Context {
             receipt: self.window.admit(message.partition(), message.offset(), payload.len()),
             payload,
             traceparent,
+            partition_count: Some(self.partition_count.load(Ordering::Relaxed)).filter(|count| *count > 0),
         }
     }
 

@@ -56,7 +56,7 @@ impl Log {
                 && let Some((payload, traceparent)) = self.read(offset)
             {
                 let receipt = window.admit(0, offset, payload.len());
-                let _ = records.send(Record { payload, traceparent, receipt });
+                let _ = records.send(Record { payload, traceparent, partition_count: Some(1), receipt });
                 offset += 1;
             }
         }

@@ -20,7 +20,7 @@ pub use kafka::KafkaConfig;
 pub use kafka_security::{KafkaSecurity, Sasl, SaslMechanism};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
-pub use window::Receipt;
+pub use window::{Assignment, Receipt};
 
 use crate::Background;
 
@@ -47,6 +47,8 @@ pub enum Topic {
 pub struct Record {
     pub payload: Bytes,
     pub traceparent: String,
+    /// How many partitions the topic has, once that is known.
+    pub partition_count: Option<u32>,
     pub receipt: Receipt,
 }
 

@@ -53,7 +53,8 @@ impl Window {
         });
         entry.unfinished.insert(offset);
         entry.next = offset + 1;
-        Receipt { window: self.clone(), partition, epoch: entry.epoch, offset, bytes, finished: false }
+        let assignment = Assignment { partition, epoch: entry.epoch, window: self.clone() };
+        Receipt { assignment, offset, bytes, finished: false }
     }
 
     /// Blocks up to `wait` for room for another record.
@@ -94,17 +95,43 @@ impl Partition {
     }
 }
 
+/// One period for which a consumer owns a partition.
+#[derive(Clone)]
+pub struct Assignment {
+    pub partition: i32,
+    /// No two assignments of one consumer have the same.
+    pub epoch: u64,
+    window: Arc<Window>,
+}
+
+impl Assignment {
+    pub fn is_current(&self) -> bool {
+        self.window
+            .state
+            .lock()
+            .partitions
+            .get(&self.partition)
+            .is_some_and(|partition| partition.epoch == self.epoch)
+    }
+}
+
 /// Dropped without [`Receipt::finish`], it holds the position back, so its record is read again after a restart.
 pub struct Receipt {
-    window: Arc<Window>,
-    partition: i32,
-    epoch: u64,
+    assignment: Assignment,
     offset: i64,
     bytes: usize,
     finished: bool,
 }
 
 impl Receipt {
+    pub fn assignment(&self) -> &Assignment {
+        &self.assignment
+    }
+
+    pub fn offset(&self) -> i64 {
+        self.offset
+    }
+
     pub fn finish(mut self) {
         self.finished = true;
     }
@@ -112,15 +139,15 @@ impl Receipt {
 
 impl Drop for Receipt {
     fn drop(&mut self) {
-        let mut state = self.window.state.lock();
+        let Assignment { partition, epoch, window } = &self.assignment;
+        let mut state = window.state.lock();
         state.records -= 1;
         state.bytes -= self.bytes;
-        let current =
-            state.partitions.get_mut(&self.partition).filter(|partition| partition.epoch == self.epoch);
+        let current = state.partitions.get_mut(partition).filter(|partition| partition.epoch == *epoch);
         if let (Some(partition), true) = (current, self.finished) {
             partition.unfinished.remove(&self.offset);
         }
-        self.window.changed.notify_all();
+        window.changed.notify_all();
     }
 }
 

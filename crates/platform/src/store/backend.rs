@@ -3,11 +3,11 @@ use std::{ops::RangeInclusive, time::Duration};
 use bytes::Bytes;
 use futures::future::try_join_all;
 
-use super::{Lease, Millis, Pushed, Result, Version};
+use super::{Capacity, Lease, Millis, Result, Version, queue::Queues, shared::Sharing};
 
 /// The operations of [`Store`](super::Store), which documents them, on bytes.
 #[async_trait::async_trait]
-pub(super) trait Backend: Send + Sync {
+pub(super) trait Backend: Queues + Sharing {
     async fn ping(&self) -> Result<()>;
 
     /// What to give [`Backend::await_replicas`] after some writes. `None` if no replica is to be waited for.
@@ -17,6 +17,10 @@ pub(super) trait Backend: Send + Sync {
 
     async fn await_replicas(&self, _epoch: u64) -> Result<()> {
         Ok(())
+    }
+
+    async fn capacity(&self) -> Result<Option<Capacity>> {
+        Ok(None)
     }
 
     async fn get(&self, key: &str) -> Result<Option<Bytes>>;
@@ -45,18 +49,6 @@ pub(super) trait Backend: Send + Sync {
     async fn map_all(&self, key: &str) -> Result<Vec<(String, Bytes)>>;
     async fn map_remove(&self, key: &str, names: &[String]) -> Result<()>;
 
-    async fn queue_push(
-        &self,
-        key: &str,
-        priority: u16,
-        values: Vec<Bytes>,
-        limit: usize,
-        lifetime: Duration,
-    ) -> Result<Vec<Pushed>>;
-    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(u16, Bytes)>>;
-    async fn queue_length(&self, key: &str) -> Result<usize>;
-    async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()>;
-
     async fn journal_append(&self, key: &str, value: Bytes, keep: usize) -> Result<()>;
     async fn journal_end(&self, key: &str) -> Result<u64>;
     async fn journal_read(&self, key: &str, after: u64) -> Result<Vec<(u64, Bytes)>>;
@@ -81,6 +73,12 @@ pub(super) trait Backend: Send + Sync {
     /// At least `limit` if there are so many, in any order and perhaps repeated.
     async fn timer_names(&self, key: &str, limit: usize) -> Result<Vec<String>>;
     async fn schedule(&self, key: &str, name: &str, at: Millis) -> Result<()>;
-    async fn lease(&self, key: &str, now: Millis, until: Millis, limit: usize) -> Result<Vec<String>>;
+    async fn lease(
+        &self,
+        key: &str,
+        now: Millis,
+        until: Millis,
+        limit: usize,
+    ) -> Result<Vec<(String, Millis)>>;
     async fn release(&self, key: &str, lease: &Lease, next: Option<Millis>) -> Result<()>;
 }

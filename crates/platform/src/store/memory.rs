@@ -1,8 +1,7 @@
 //! The store in this process, for development. Nothing survives the process.
 
 use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque},
+    collections::{BTreeSet, HashMap, HashSet, VecDeque},
     ops::RangeInclusive,
     time::Duration,
 };
@@ -11,15 +10,21 @@ use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::time::Instant;
 
-use super::{Backend, Lease, Millis, Pushed, Result, Version};
+use super::{
+    Backend, Lease, Millis, Result, Version,
+    memory_queue::Queue,
+    memory_shared::{Holders, Meter},
+};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Memory {
-    records: Table<Bytes>,
+    pub(super) records: Table<Bytes>,
+    pub(super) holders: Table<Holders>,
+    pub(super) meters: Table<Meter>,
     maps: Table<HashMap<String, Bytes>>,
-    queues: Table<Queue>,
+    pub(super) queues: Table<Queue>,
     journals: Table<VecDeque<(u64, Bytes)>>,
     logs: Table<Log>,
     timers: Table<DueQueue>,
@@ -32,9 +37,9 @@ struct Log {
 }
 
 #[derive(Default)]
-struct Entry<V> {
-    value: V,
-    ends: Option<Instant>,
+pub(super) struct Entry<V> {
+    pub(super) value: V,
+    pub(super) ends: Option<Instant>,
 }
 
 impl<V> Entry<V> {
@@ -42,7 +47,7 @@ impl<V> Entry<V> {
         Self { value, ends: lifetime.map(|lifetime| Instant::now() + lifetime) }
     }
 
-    fn live_at_least(&mut self, lifetime: Duration) {
+    pub(super) fn live_at_least(&mut self, lifetime: Duration) {
         self.ends = self.ends.max(Some(Instant::now() + lifetime));
     }
 }
@@ -51,11 +56,11 @@ type Entries<V> = HashMap<String, Entry<V>>;
 
 /// Entries, and when all of them were last checked for expiry.
 #[derive(Default)]
-struct Table<V>(Mutex<(Entries<V>, Option<Instant>)>);
+pub(super) struct Table<V>(Mutex<(Entries<V>, Option<Instant>)>);
 
 impl<V: Default> Table<V> {
     /// The entries, among which `key` is present only if it has not expired.
-    fn lock(&self, key: &str) -> MappedMutexGuard<'_, Entries<V>> {
+    pub(super) fn lock(&self, key: &str) -> MappedMutexGuard<'_, Entries<V>> {
         let now = Instant::now();
         let has_ended = |entry: &Entry<V>| entry.ends.is_some_and(|end| end <= now);
         MutexGuard::map(self.0.lock(), |(entries, swept)| {
@@ -69,7 +74,7 @@ impl<V: Default> Table<V> {
         })
     }
 
-    fn view<R: Default>(&self, key: &str, look: impl FnOnce(&V) -> R) -> Result<R> {
+    pub(super) fn view<R: Default>(&self, key: &str, look: impl FnOnce(&V) -> R) -> Result<R> {
         Ok(self.lock(key).get(key).map(|entry| look(&entry.value)).unwrap_or_default())
     }
 
@@ -78,35 +83,12 @@ impl<V: Default> Table<V> {
     }
 
     /// `change` says whether the entry is now empty, and so is to go.
-    fn shrink(&self, key: &str, change: impl FnOnce(&mut V) -> bool) -> Result<()> {
+    pub(super) fn shrink(&self, key: &str, change: impl FnOnce(&mut V) -> bool) -> Result<()> {
         let mut entries = self.lock(key);
         if entries.get_mut(key).is_some_and(|entry| change(&mut entry.value)) {
             entries.remove(key);
         }
         Ok(())
-    }
-}
-
-#[derive(Default)]
-struct Queue {
-    in_order: BTreeMap<(Reverse<u16>, u64), Bytes>,
-    places: HashMap<Bytes, (Reverse<u16>, u64)>,
-    arrivals: u64,
-}
-
-impl Queue {
-    fn push(&mut self, priority: u16, value: Bytes, limit: usize) -> Pushed {
-        if self.places.contains_key(&value) {
-            return Pushed::AlreadyThere;
-        }
-        if self.places.len() >= limit {
-            return Pushed::Full;
-        }
-        self.arrivals += 1;
-        let place = (Reverse(priority), self.arrivals);
-        self.places.insert(value.clone(), place);
-        self.in_order.insert(place, value);
-        if self.in_order.keys().next() == Some(&place) { Pushed::First } else { Pushed::Behind }
     }
 }
 
@@ -125,7 +107,7 @@ impl DueQueue {
         self.in_order.insert((*due, name.into()));
     }
 
-    fn lease(&mut self, now: Millis, until: Millis, limit: usize) -> Vec<String> {
+    fn lease(&mut self, now: Millis, until: Millis, limit: usize) -> Vec<(String, Millis)> {
         let lapsed: Vec<_> = self.leased_until.extract_if(|_, end| *end <= now).collect();
         lapsed.into_iter().for_each(|(name, end)| self.schedule(&name, end));
         let due = self.in_order.iter().take_while(|(at, _)| *at <= now);
@@ -136,7 +118,7 @@ impl DueQueue {
             self.due_at.remove(&entry.1);
             self.leased_until.insert(entry.1.clone(), until);
         }
-        taken.into_iter().map(|(_, name)| name).collect()
+        taken.into_iter().map(|(due, name)| (name, due)).collect()
     }
 }
 
@@ -208,44 +190,6 @@ impl Backend for Memory {
         })
     }
 
-    async fn queue_push(
-        &self,
-        key: &str,
-        priority: u16,
-        values: Vec<Bytes>,
-        limit: usize,
-        lifetime: Duration,
-    ) -> Result<Vec<Pushed>> {
-        self.queues.edit(key, |queue| {
-            queue.live_at_least(lifetime);
-            values.into_iter().map(|value| queue.value.push(priority, value, limit)).collect()
-        })
-    }
-
-    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(u16, Bytes)>> {
-        self.queues.view(key, |queue| {
-            queue
-                .in_order
-                .iter()
-                .take(count)
-                .map(|((priority, _), value)| (priority.0, value.clone()))
-                .collect()
-        })
-    }
-
-    async fn queue_length(&self, key: &str) -> Result<usize> {
-        self.queues.view(key, |queue| queue.in_order.len())
-    }
-
-    async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()> {
-        self.queues.shrink(key, |queue| {
-            for place in values.iter().filter_map(|value| queue.places.remove(value)) {
-                queue.in_order.remove(&place);
-            }
-            queue.in_order.is_empty()
-        })
-    }
-
     async fn journal_append(&self, key: &str, value: Bytes, keep: usize) -> Result<()> {
         self.journals.edit(key, |Entry { value: journal, .. }| {
             journal.push_back((journal.back().map_or(1, |(last, _)| last + 1), value));
@@ -313,7 +257,13 @@ impl Backend for Memory {
         self.timers.edit(key, |timers| timers.value.schedule(name, at))
     }
 
-    async fn lease(&self, key: &str, now: Millis, until: Millis, limit: usize) -> Result<Vec<String>> {
+    async fn lease(
+        &self,
+        key: &str,
+        now: Millis,
+        until: Millis,
+        limit: usize,
+    ) -> Result<Vec<(String, Millis)>> {
         self.timers.edit(key, |timers| timers.value.lease(now, until, limit))
     }
 

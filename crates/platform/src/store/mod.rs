@@ -4,11 +4,17 @@
 
 mod backend;
 mod memory;
+mod memory_queue;
+mod memory_shared;
 mod millis;
+mod queue;
 mod redis;
 mod redis_barrier;
 mod redis_gather;
 mod redis_link;
+mod redis_queue;
+mod redis_shared;
+mod shared;
 
 use std::{
     marker::PhantomData,
@@ -21,7 +27,9 @@ use backend::Backend;
 use bytes::{Buf, BufMut, Bytes};
 use millis::Millis;
 use prost::Message;
+pub use queue::{Band, Flow, Front, Push, Pushed, Queued, Selection, Size, Tail};
 pub use redis_link::{RedisConfig, Topology};
+pub use shared::MeterKey;
 
 /// Attempts at one compare-and-swap before it counts as an outage.
 const MAX_UPDATE_ATTEMPTS: u64 = 64;
@@ -78,6 +86,8 @@ pub struct TimerKey(pub &'static str);
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Lease {
     pub name: String,
+    /// When it fell due.
+    pub due: SystemTime,
     until: Millis,
 }
 
@@ -93,13 +103,12 @@ pub enum Change<T> {
     Delete,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Pushed {
-    /// It is now the first in the queue.
-    First,
-    Behind,
-    AlreadyThere,
-    Full,
+/// The memory of a store that has a limit.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Capacity {
+    pub bytes: u64,
+    /// The share that is in use, on the fullest node.
+    pub used: f64,
 }
 
 #[derive(Clone)]
@@ -121,6 +130,11 @@ impl Store {
 
     pub async fn ping(&self) -> Result<()> {
         self.0.ping().await
+    }
+
+    /// `None` if it has no limit.
+    pub async fn capacity(&self) -> Result<Option<Capacity>> {
+        self.0.capacity().await
     }
 
     /// For writes that are about to be the only copy of something. Where [`RedisConfig::replicas`] is set, it
@@ -243,40 +257,6 @@ impl Store {
         if names.is_empty() { Ok(()) } else { self.0.map_remove(&key.0, names).await }
     }
 
-    /// Adds each value behind those of its own and higher priorities, while the queue is shorter than `limit`.
-    /// A lifetime never shortens the one that the queue has.
-    pub async fn queue_push<T: Message>(
-        &self,
-        key: &QueueKey<T>,
-        priority: u16,
-        values: &[T],
-        limit: usize,
-        lifetime: Duration,
-    ) -> Result<Vec<Pushed>> {
-        self.0.queue_push(&key.0, priority, encode_all(values), limit, lifetime).await
-    }
-
-    pub async fn queue_peek<T: Message + Default>(
-        &self,
-        key: &QueueKey<T>,
-        count: usize,
-    ) -> Result<Vec<(u16, T)>> {
-        self.0
-            .queue_peek(&key.0, count)
-            .await?
-            .into_iter()
-            .map(|(priority, bytes)| Ok((priority, decode(&key.0, bytes)?)))
-            .collect()
-    }
-
-    pub async fn queue_length<T>(&self, key: &QueueKey<T>) -> Result<usize> {
-        self.0.queue_length(&key.0).await
-    }
-
-    pub async fn queue_remove<T: Message>(&self, key: &QueueKey<T>, values: &[T]) -> Result<()> {
-        if values.is_empty() { Ok(()) } else { self.0.queue_remove(&key.0, encode_all(values)).await }
-    }
-
     /// Numbers the value one above the last, and forgets all but the latest `keep`.
     pub async fn journal_append<T: Message>(
         &self,
@@ -353,7 +333,7 @@ impl Store {
             .lease(key.0, now, until, limit)
             .await?
             .into_iter()
-            .map(|name| Lease { name, until })
+            .map(|(name, due)| Lease { name, due: due.time(), until })
             .collect())
     }
 

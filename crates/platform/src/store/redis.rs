@@ -8,16 +8,13 @@ use std::{
 
 use bytes::Bytes;
 use futures::future::try_join_all;
-use redis::{Cmd, FromRedisValue, Script, ScriptInvocation, cmd};
+use redis::{Cmd, FromRedisValue, InfoDict, Script, ScriptInvocation, Value, cmd};
 
 use super::{
-    Backend, Lease, Millis, Pushed, RedisConfig, Result, StoreError, Version,
+    Backend, Capacity, Lease, Millis, RedisConfig, Result, StoreError, Version,
     redis_gather::{Gathering, Scored, peek},
     redis_link::Link,
 };
-
-/// A queue's score is its inverted priority times this, plus a count. Both fit a double's 53 bits.
-const PRIORITY_SPAN: u64 = 1 << 36;
 
 macro_rules! scripts {
     ($($name:ident $file:literal,)*) => {
@@ -28,7 +25,6 @@ macro_rules! scripts {
 scripts! {
     SWAP "swap.lua",
     MAP_PUT "map_put.lua",
-    QUEUE_PUSH "queue_push.lua",
     JOURNAL_APPEND "journal_append.lua",
     LOG_ADD "log_add.lua",
     TIMER_NAMES "timer_names.lua",
@@ -50,7 +46,7 @@ impl Redis {
         Ok(Self { link, gathering, prefix: format!("{namespace}:v1:"), replicas: config.replicas })
     }
 
-    fn key(&self, key: &str) -> String {
+    pub(super) fn key(&self, key: &str) -> String {
         [&self.prefix, key].concat()
     }
 
@@ -59,22 +55,31 @@ impl Redis {
         ["due", "leased"].map(|set| format!("{}timers:{{{family}}}:{set}", self.prefix))
     }
 
-    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
+    pub(super) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
         // Boxed, so that the methods which seldom need it have no room reserved for it.
         Ok(Box::pin(self.link.query(command)).await?)
     }
 
-    async fn invoke<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T> {
+    /// The first member of a sorted set, with its score.
+    pub(super) async fn first_member(&self, key: String) -> Result<Option<(Bytes, f64)>> {
+        let mut members: Scored = match &self.gathering {
+            Some(gathering) => gathering.fronts.ask(key).await?,
+            None => self.query(&peek(&key, 1)).await?,
+        };
+        Ok(members.pop())
+    }
+
+    pub(super) async fn invoke<T: FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T> {
         Ok(self.link.invoke(script).await?)
     }
 }
 
 /// Redis refuses a lifetime of 0, which the scripts take to mean for ever.
-fn millis(lifetime: Duration) -> u64 {
+pub(super) fn millis(lifetime: Duration) -> u64 {
     u64::try_from(lifetime.as_millis()).unwrap_or(u64::MAX).clamp(1, 1 << 48)
 }
 
-fn slices(values: &[Bytes]) -> Vec<&[u8]> {
+pub(super) fn slices(values: &[Bytes]) -> Vec<&[u8]> {
     values.iter().map(|value| &value[..]).collect()
 }
 
@@ -90,6 +95,24 @@ impl Backend for Redis {
 
     async fn await_replicas(&self, epoch: u64) -> Result<()> {
         Ok(self.link.await_replicas(epoch, &self.key("barrier"), self.replicas).await?)
+    }
+
+    /// A cluster answers for each of its primaries.
+    async fn capacity(&self) -> Result<Option<Capacity>> {
+        let reports = match self.query(cmd("INFO").arg("memory")).await? {
+            Value::Map(nodes) => nodes.into_iter().map(|(_, report)| report).collect(),
+            report => vec![report],
+        };
+        let of_node = |report| {
+            let report = InfoDict::from_redis_value(report).ok()?;
+            let bytes = report.get::<u64>("maxmemory").filter(|bytes| *bytes > 0)?;
+            Some(Capacity { bytes, used: report.get::<f64>("used_memory")? / bytes as f64 })
+        };
+        let add = |sum: Capacity, node: Capacity| Capacity {
+            bytes: sum.bytes + node.bytes,
+            used: sum.used.max(node.used),
+        };
+        Ok(reports.into_iter().filter_map(of_node).reduce(add))
     }
 
     async fn get(&self, key: &str) -> Result<Option<Bytes>> {
@@ -153,50 +176,6 @@ impl Backend for Redis {
 
     async fn map_remove(&self, key: &str, names: &[String]) -> Result<()> {
         self.query(cmd("HDEL").arg(self.key(key)).arg(names)).await
-    }
-
-    async fn queue_push(
-        &self,
-        key: &str,
-        priority: u16,
-        values: Vec<Bytes>,
-        limit: usize,
-        lifetime: Duration,
-    ) -> Result<Vec<Pushed>> {
-        let floor = u64::from(!priority) * PRIORITY_SPAN;
-        let mut script = QUEUE_PUSH.key(self.key(key));
-        script
-            .arg(floor)
-            .arg(floor + PRIORITY_SPAN - 1)
-            .arg(limit)
-            .arg(millis(lifetime))
-            .arg(slices(&values));
-        let outcome = |word: String| match word.as_str() {
-            "first" => Pushed::First,
-            "behind" => Pushed::Behind,
-            "there" => Pushed::AlreadyThere,
-            _ => Pushed::Full,
-        };
-        Ok(self.invoke::<Vec<String>>(&script).await?.into_iter().map(outcome).collect())
-    }
-
-    async fn queue_peek(&self, key: &str, count: usize) -> Result<Vec<(u16, Bytes)>> {
-        let entries: Scored = match &self.gathering {
-            Some(gathering) if count == 1 => gathering.fronts.ask(self.key(key)).await?,
-            _ => self.query(&peek(&self.key(key), count)).await?,
-        };
-        Ok(entries
-            .into_iter()
-            .map(|(value, score)| (!((score as u64 / PRIORITY_SPAN) as u16), value))
-            .collect())
-    }
-
-    async fn queue_length(&self, key: &str) -> Result<usize> {
-        self.query(cmd("ZCARD").arg(self.key(key))).await
-    }
-
-    async fn queue_remove(&self, key: &str, values: Vec<Bytes>) -> Result<()> {
-        self.query(cmd("ZREM").arg(self.key(key)).arg(slices(&values))).await
     }
 
     async fn journal_append(&self, key: &str, value: Bytes, keep: usize) -> Result<()> {
@@ -270,8 +249,16 @@ impl Backend for Redis {
         self.query(cmd("ZADD").arg(&self.timer_keys(key)[0]).arg("LT").arg(at.0).arg(name)).await
     }
 
-    async fn lease(&self, key: &str, now: Millis, until: Millis, limit: usize) -> Result<Vec<String>> {
-        self.invoke(LEASE.key(&self.timer_keys(key)).arg(now.0).arg(until.0).arg(limit)).await
+    async fn lease(
+        &self,
+        key: &str,
+        now: Millis,
+        until: Millis,
+        limit: usize,
+    ) -> Result<Vec<(String, Millis)>> {
+        let taken: Vec<(String, f64)> =
+            self.invoke(LEASE.key(&self.timer_keys(key)).arg(now.0).arg(until.0).arg(limit)).await?;
+        Ok(taken.into_iter().map(|(name, due)| (name, Millis(due as u64))).collect())
     }
 
     async fn release(&self, key: &str, lease: &Lease, next: Option<Millis>) -> Result<()> {

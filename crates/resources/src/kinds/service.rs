@@ -12,7 +12,7 @@ pub(super) const MAX_SDS_BYTES: u32 = 4 << 20;
 const MAX_REDELIVERY_ATTEMPTS: u32 = 100;
 const MAX_MAILBOX_CAPACITY: u32 = 1_000_000;
 const MIN_WAITING_BYTES: u64 = 4096;
-const MAX_WAITING_BYTES: u64 = 1 << 40;
+const MAX_WAITING_BYTES: u64 = 1 << 34;
 const MAX_SIGNALLING_PAYLOAD_BYTES: u32 = 56_000;
 
 /// The settings of the whole server (TS 24.484 10.4).
@@ -40,11 +40,11 @@ pub struct ServiceConfig {
     #[schemars(range(min = 1, max = MAX_MAILBOX_CAPACITY))]
     pub mailbox_capacity: u32,
     /// How many bytes of ordinary messages may wait for one client.
-    #[serde(default = "mebibytes::<32>")]
+    #[serde(default = "mebibytes::<64>")]
     #[schemars(range(min = MIN_WAITING_BYTES, max = MAX_WAITING_BYTES))]
     pub mailbox_bytes: u64,
     /// How many bytes of one sender's messages may wait, over all mailboxes.
-    #[serde(default = "mebibytes::<128>")]
+    #[serde(default = "mebibytes::<256>")]
     #[schemars(range(min = MIN_WAITING_BYTES, max = MAX_WAITING_BYTES))]
     pub sender_bytes: u64,
     /// How many bytes of messages may wait in all.

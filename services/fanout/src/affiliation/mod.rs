@@ -9,24 +9,67 @@ mod remote;
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::future::try_join_all;
-use mcdata_contracts::keys::{self, client_name};
+use mcdata_contracts::{
+    IngressPool, Policy,
+    keys::{self, client_name},
+};
+use mcdata_model::{Client, ClientId, GroupId, UserId};
 use mcdata_platform::{
     Outage,
-    store::{Change, Contention},
+    store::{Change, Contention, Store, StoreError},
+    timers::Timers,
 };
 use mcdata_proto::{
     PEER, Timestamp,
-    internal::{AdmitAffiliationsRequest, Affiliations, Bindings, Membership, Topic},
+    internal::{AdmitAffiliationsRequest, Affiliations, Bindings, ClientEntries, Membership, Topic},
 };
 use plan::{Plan, memberships};
 pub(crate) use plan::{Wish, has};
+use tokio_util::sync::CancellationToken;
 
-use crate::Fanout;
+use crate::handle::EngineHandle;
 
 const REPAIR_DELAY: Duration = Duration::from_secs(5);
 const CHANGE_MARK_LIFETIME: Duration = Duration::from_secs(86_400);
 
-impl Fanout {
+/// Changes affiliations, and keeps the groups' indexes and their owners in step with them.
+pub(crate) struct Affiliator {
+    store: Store,
+    policy: Policy,
+    ingress: IngressPool,
+    timers: Timers,
+    /// The engine for urgent letters, which tells a client that has affiliated its group's state.
+    engine: EngineHandle,
+}
+
+impl Affiliator {
+    pub(crate) fn new(store: &Store, policy: Policy, ingress: IngressPool, engine: EngineHandle) -> Self {
+        let timers = Timers::new(store, keys::fanout::AFFILIATION_TIMERS);
+        Self { store: store.clone(), policy, ingress, timers, engine }
+    }
+
+    pub(crate) async fn record(&self, user: &str) -> Result<Affiliations, StoreError> {
+        self.store.read(&keys::fanout::affiliations(user)).await
+    }
+
+    /// Each of the user's clients with each of its groups.
+    pub(crate) async fn of_user(&self, user: &UserId) -> Result<Vec<(ClientId, GroupId)>, StoreError> {
+        let clients = self.record(user.as_str()).await?.clients;
+        let groups = |client: &ClientEntries| {
+            client
+                .entries
+                .iter()
+                .map(|group| (ClientId::new(&client.client), GroupId::new(group)))
+                .collect::<Vec<_>>()
+        };
+        Ok(clients.iter().flat_map(groups).collect())
+    }
+
+    /// Finishes changes that were left half done, and refreshes those at peers, until `stop`.
+    pub(crate) async fn repair_on_timers(self: &Arc<Self>, stop: &CancellationToken) {
+        self.timers.run(stop, |user| self.clone().repair(user)).await
+    }
+
     /// Applies `wish`, and brings the user's affiliations in line with its bindings, which it returns.
     pub(crate) async fn reaffiliate(
         &self,
@@ -56,7 +99,7 @@ impl Fanout {
             let next = plan.into_record(admitted, &record);
             let changed = !next.unindexed.is_empty();
             if changed {
-                self.affiliation_timers.set(user, Timestamp::now() + REPAIR_DELAY).await?;
+                self.timers.set(user, Timestamp::now() + REPAIR_DELAY).await?;
             }
             if self.store.swap(&key, version, if next == record { Change::Keep } else { save(next) }).await? {
                 break (bindings, changed);
@@ -76,12 +119,8 @@ impl Fanout {
         Ok(bindings)
     }
 
-    pub(crate) async fn repair_affiliations(
-        self: Arc<Self>,
-        user: String,
-    ) -> Result<Option<Timestamp>, Outage> {
-        let key = keys::fanout::affiliations(&user);
-        let record = self.store.read(&key).await?;
+    async fn repair(self: Arc<Self>, user: String) -> Result<Option<Timestamp>, Outage> {
+        let record = self.record(&user).await?;
         if !record.unindexed.is_empty() {
             self.reaffiliate(&user, Wish::None, "").await?;
             return Ok(Some(Timestamp::now() + REPAIR_DELAY));
@@ -124,7 +163,8 @@ impl Fanout {
         let (index, name) = (keys::fanout::affiliated(group), client_name(user, client));
         if affiliated {
             self.store.map_put(&index, vec![(name, ())], None).await?;
-            self.tell_newcomer(group, user, client).await?;
+            let client = Client { user: UserId::new(user), id: ClientId::new(client) };
+            self.engine.affiliated(client, GroupId::new(group)).await?;
         } else {
             self.store.map_remove(&index, &[name]).await?;
         }

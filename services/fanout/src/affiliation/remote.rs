@@ -6,7 +6,7 @@ use futures::future::join_all;
 use mcdata_platform::Outage;
 use mcdata_proto::internal::{Affiliations, ListNamesRequest, PublishRequest, publish_request::Subject};
 
-use crate::Fanout;
+use super::Affiliator;
 
 /// The owner is told again after this, in case it has lost what it was told.
 pub(super) const REFRESH_INTERVAL: Duration = Duration::from_secs(300);
@@ -20,7 +20,7 @@ pub(super) struct Answers {
     pub(super) needs_refresh: bool,
 }
 
-impl Fanout {
+impl Affiliator {
     /// Passes on what `record` says of those `groups` that are a peer's.
     pub(super) async fn tell_owners(
         &self,

@@ -192,8 +192,7 @@ impl OperatorService for OperatorApi {
 
     async fn list_mailboxes(&self, request: Request<ListMailboxesRequest>) -> Reply<ListMailboxesResponse> {
         let (_, request) = Principal::of(request)?;
-        let names =
-            self.store.timer_names(&keys::fanout::MAILBOX_TIMERS, MAX_LISTED).await.or_unavailable()?;
+        let names = mcdata_contracts::mailbox_names(&self.store, MAX_LISTED).await.or_unavailable()?;
         let (names, next_page_token) = page(names, String::as_str, request.page_size, &request.page_token);
         let measure = |name: String| async move {
             let (user, client) = split_client_name(&name);

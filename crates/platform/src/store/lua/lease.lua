@@ -9,13 +9,15 @@ end
 -- A timer that was set again during its lease must wait, so look past as many as there are leases.
 local taken = {}
 local reach = limit + redis.call('ZCARD', leased)
-for _, name in ipairs(redis.call('ZRANGE', due, '-inf', now, 'BYSCORE', 'LIMIT', 0, reach)) do
+local fallen_due = redis.call('ZRANGE', due, '-inf', now, 'BYSCORE', 'LIMIT', 0, reach, 'WITHSCORES')
+for i = 1, #fallen_due, 2 do
+  local name = fallen_due[i]
   if #taken == limit then
     break
   end
   if redis.call('ZADD', leased, 'NX', lease_end, name) == 1 then
     redis.call('ZREM', due, name)
-    table.insert(taken, name)
+    table.insert(taken, { name, fallen_due[i + 1] })
   end
 end
 return taken

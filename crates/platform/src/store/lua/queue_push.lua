@@ -1,24 +1,52 @@
--- One priority owns the scores from floor to ceiling. The values follow the lifetime.
-local queue, floor, ceiling, limit, lifetime = KEYS[1], ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
+-- The keys are those of each queue. If there is a source to copy from, it comes first. Weights and values follow in turn.
+local flow, note, max_count, max_weight = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
+local low, high, lifetime = ARGV[5], ARGV[6], ARGV[7]
+local source = ARGV[8] == '1' and queue_at(1)
 
-local last = redis.call('ZRANGE', queue, ceiling, floor, 'BYSCORE', 'REV', 'LIMIT', 0, 1, 'WITHSCORES')
-local score = tonumber(last[2] or floor)
-local length = redis.call('ZCARD', queue)
-local outcomes = {}
-for i = 5, #ARGV do
-  local outcome
-  if redis.call('ZSCORE', queue, ARGV[i]) then
-    outcome = 'there'
-  elseif length >= limit then
-    outcome = 'full'
-  else
-    score, length = score + 1, length + 1
-    redis.call('ZADD', queue, string.format('%.0f', score), ARGV[i])
-    outcome = redis.call('ZRANK', queue, ARGV[i]) == 0 and 'first' or 'behind'
+local function is_next(queue, value)
+  local tag = redis.call('HGET', source.tags, value)
+  local before = tag and redis.call('ZRANGE', source.index, '(' .. string.sub(tag, 1, 36), '[' .. flow, 'BYLEX', 'REV', 'LIMIT', 0, 1)[1]
+  return not before or redis.call('ZSCORE', queue.values, string.sub(before, 37))
+end
+
+if source then
+  find_head(source, flow)
+end
+local results = {}
+for first = source and 1 + KEYS_PER_QUEUE or 1, #KEYS, KEYS_PER_QUEUE do
+  local queue, floor = queue_at(first), floor_of(flow)
+  drop_index_if_empty(queue)
+  find_head(queue, flow)
+  local last = redis.call('ZRANGE', queue.values, digits(floor + SPAN - 1), digits(floor), 'BYSCORE', 'REV', 'LIMIT', 0, 1, 'WITHSCORES')
+  local score, count, weight, added = tonumber(last[2] or floor), flow_count(queue, flow), flow_weight(queue, flow), 0
+  local outcomes = {}
+  for i = 9, #ARGV, 2 do
+    local own_weight, value, outcome = tonumber(ARGV[i]), ARGV[i + 1]
+    if redis.call('ZSCORE', queue.values, value) then
+      outcome = 'there'
+    elseif source and not redis.call('ZSCORE', source.values, value) then
+      outcome = 'absent'
+    elseif count > 0 and (count >= max_count or weight + added + own_weight > max_weight) then
+      outcome = 'full'
+    elseif source and not is_next(queue, value) then
+      outcome = 'absent'
+    else
+      untag(queue, value)
+      score, count, added = score + 1, count + 1, added + own_weight
+      redis.call('ZADD', queue.values, digits(score), value)
+      redis.call('ZADD', queue.index, 0, flow .. digits(score) .. value)
+      redis.call('HSET', queue.tags, value, flow .. digits(score) .. digits(own_weight) .. note)
+      outcome = count == 1 and 'first' or 'behind'
+    end
+    table.insert(outcomes, outcome)
   end
-  table.insert(outcomes, outcome)
+  add_weight(queue, flow, added)
+  find_head(queue, flow)
+  -- The index lasts as long as the values, though its keys come and go with their contents.
+  local longest = math.max(redis.call('PTTL', queue.values), tonumber(lifetime))
+  for i = first, first + KEYS_PER_QUEUE - 1 do
+    redis.call('PEXPIRE', KEYS[i], string.format('%.0f', longest))
+  end
+  table.insert(results, { outcomes, size_of(queue, low, high) })
 end
-if redis.call('PTTL', queue) < tonumber(lifetime) then
-  redis.call('PEXPIRE', queue, lifetime)
-end
-return outcomes
+return results

@@ -1,0 +1,308 @@
+//! From a record to its dispatch: leave out the clients that have the letter already, record it with disposition,
+//! and apply it to its group's state. Records do this side by side, but one sender's letters of one rank leave in order.
+
+use std::{
+    collections::{HashMap, HashSet, VecDeque},
+    sync::Arc,
+};
+
+use mcdata_model::{Envelope, Letter, Rank, Recipient, Timestamp, UserId};
+
+use super::{
+    Assignment, Claim, GroupState, Op, Outcome, Output, Record, Repeat, Reply, Scope, Token,
+    context::{Context, Dispatch, Event, Hold, Owner, Target},
+    group::{self, Announcement},
+    io::{replies, reply},
+    partitions::Partitions,
+    recording::RecordingWait,
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum IntakeCall {
+    Repeat,
+    Record,
+    Group,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum GroupStep {
+    /// The state is changed in turn, since two letters may have been accepted in the same millisecond.
+    ChangeInTurn,
+    UnderWay,
+    Done,
+}
+
+struct Job {
+    letter: Arc<Letter>,
+    recipients: Vec<Recipient>,
+    invited: Vec<Recipient>,
+    heard: Vec<Recipient>,
+    hunt: bool,
+    acceptance: u64,
+    assignment: Assignment,
+    hold: Hold,
+    is_repeat: bool,
+    awaits_repeat: bool,
+    awaits_recording: bool,
+    group_step: GroupStep,
+    is_news: bool,
+    is_overtaken: bool,
+}
+
+/// The jobs in here are bounded by the records that the bus hands out.
+#[derive(Default)]
+pub(super) struct Intake {
+    jobs: HashMap<u64, Job>,
+    sequences: HashMap<(UserId, Rank), VecDeque<u64>>,
+    /// By record: the holds of recordings that are under way.
+    recordings: HashMap<u64, Hold>,
+    recording_wait: RecordingWait,
+}
+
+impl Intake {
+    pub(super) fn admit(&mut self, cx: &mut Context, partitions: &mut Partitions, record: Record) {
+        let Record { id, assignment, envelope, .. } = record;
+        let Envelope { letter, recipients, hunt, acceptance, invited, heard } = envelope;
+        let mut job = Job {
+            letter: Arc::new(letter),
+            recipients,
+            invited,
+            heard,
+            hunt,
+            acceptance,
+            assignment,
+            hold: cx.hold(Owner::Record(id)),
+            is_repeat: false,
+            awaits_repeat: false,
+            awaits_recording: false,
+            group_step: GroupStep::Done,
+            is_news: false,
+            is_overtaken: false,
+        };
+        if job.heard.is_empty() {
+            if !partitions.claim(id, job.claim(), cx.now()) {
+                return cx.release(job.hold);
+            }
+            let with_v1_claim = partitions.has_gap(assignment, job.letter.terms.duplicate_window, cx.now());
+            job.awaits_repeat = with_v1_claim || partitions.earlier_claims(id).next().is_some();
+            if job.awaits_repeat {
+                let read = Op::ReadRepeat { letter: job.letter.delivery_id().clone(), with_v1_claim };
+                cx.call(Target::Intake(IntakeCall::Repeat), id, vec![vec![read]]);
+            } else {
+                self.prepare(cx, id, &mut job);
+            }
+        }
+        let sequence = job.sequence();
+        // Most letters have nothing to wait for, and need no place in the tables.
+        if job.is_ready() && !self.sequences.contains_key(&sequence) {
+            return job.dispatch(cx);
+        }
+        self.sequences.entry(sequence.clone()).or_default().push_back(id);
+        self.jobs.insert(id, job);
+        self.advance(cx, sequence);
+    }
+
+    pub(super) fn resume(
+        &mut self,
+        cx: &mut Context,
+        partitions: &mut Partitions,
+        id: u64,
+        call: IntakeCall,
+        replies: Option<Vec<Reply>>,
+    ) {
+        if call == IntakeCall::Record && self.recordings.contains_key(&id) {
+            self.recording_wait.end(replies.is_some());
+            if let Some(hold) = replies.as_ref().and_then(|_| self.recordings.remove(&id)) {
+                cx.release(hold);
+            }
+        }
+        let Some(mut job) = self.jobs.remove(&id) else { return };
+        let mut replies = replies.unwrap_or_default();
+        match call {
+            // Its claims have gone with the partition, whose next owner reads the record again.
+            IntakeCall::Repeat if !partitions.is_owned(job.assignment) => {
+                (job.awaits_repeat, job.is_repeat, job.recipients, job.invited) =
+                    (false, true, Vec::new(), Vec::new());
+            }
+            IntakeCall::Repeat => {
+                job.leave_out_repeats(partitions, id, &reply!(replies, Repeat));
+                if job.is_repeat && job.recipients.is_empty() && job.invited.is_empty() {
+                    cx.output(Output::Outcome(Outcome::Duplicate(job.letter.clone())));
+                } else {
+                    self.prepare(cx, id, &mut job);
+                }
+            }
+            IntakeCall::Record => job.awaits_recording = false,
+            IntakeCall::Group => {
+                let changed = replies!(replies, Changed).next();
+                let (state, is_news): (GroupState, _) =
+                    changed.map_or_else(|| (*reply!(replies, Group), false), |changed| *changed);
+                (job.group_step, job.is_news) = (GroupStep::Done, is_news);
+                job.is_overtaken = state.has_overtaken(&job.letter);
+            }
+        }
+        let sequence = job.sequence();
+        self.jobs.insert(id, job);
+        self.advance(cx, sequence);
+    }
+
+    /// Starts what has to be done before a letter goes to its recipients.
+    fn prepare(&mut self, cx: &mut Context, id: u64, job: &mut Job) {
+        let letter = &job.letter;
+        if letter.wants_reports() && !letter.is_redelivery() && !job.hunt {
+            let users = job.recipients.iter().map(|recipient| recipient.user.clone()).collect();
+            let target = Target::Intake(IntakeCall::Record);
+            cx.call(target, id, vec![vec![Op::RecordDispatch { letter: letter.clone(), users }]]);
+            self.recordings.insert(id, cx.share(&job.hold));
+            job.awaits_recording = self.recording_wait.begin(cx, target, id);
+        }
+        let Some(scope) = job.scope() else { return };
+        let op = if !group::changes_state(letter) || job.is_repeat {
+            group::can_be_overtaken(letter).then_some(Op::ReadGroup(scope))
+        } else if scope.user.is_some() {
+            Some(Op::ChangeGroup { scope, letter: letter.clone() })
+        } else {
+            job.group_step = GroupStep::ChangeInTurn;
+            None
+        };
+        if let Some(op) = op {
+            job.group_step = GroupStep::UnderWay;
+            cx.call(Target::Intake(IntakeCall::Group), id, vec![vec![op]]);
+        }
+    }
+
+    /// Dispatches the jobs that are ready at the front of a sequence.
+    fn advance(&mut self, cx: &mut Context, sequence: (UserId, Rank)) {
+        let Some(queue) = self.sequences.get_mut(&sequence) else { return };
+        while let Some(&id) = queue.front() {
+            let Some(job) = self.jobs.get_mut(&id) else { return };
+            if let (GroupStep::ChangeInTurn, Some(scope)) = (job.group_step, job.scope()) {
+                job.group_step = GroupStep::UnderWay;
+                let change = Op::ChangeGroup { scope, letter: job.letter.clone() };
+                cx.call(Target::Intake(IntakeCall::Group), id, vec![vec![change]]);
+            }
+            if !job.is_ready() {
+                return;
+            }
+            queue.pop_front();
+            self.jobs.remove(&id).into_iter().for_each(|job| job.dispatch(cx));
+        }
+        self.sequences.remove(&sequence);
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.jobs.is_empty() && self.sequences.is_empty() && self.recordings.is_empty()
+    }
+}
+
+impl Job {
+    fn sequence(&self) -> (UserId, Rank) {
+        (self.letter.sender.clone(), self.letter.rank())
+    }
+
+    fn is_ready(&self) -> bool {
+        !self.awaits_repeat && !self.awaits_recording && self.group_step == GroupStep::Done
+    }
+
+    /// A letter in a peer's group is for one of our users, or is that user's own.
+    fn scope(&self) -> Option<Scope> {
+        Scope::of(&self.letter, self.recipients.first().map_or(&self.letter.sender, |first| &first.user))
+    }
+
+    fn claim(&self) -> Claim {
+        let mut clients = Vec::new();
+        for Recipient { user, clients: ids, holds, .. } in self.recipients.iter().chain(&self.invited) {
+            if *holds || ids.is_empty() {
+                clients.push(Token::of_client(user, None));
+            } else {
+                clients.extend(ids.iter().map(|id| Token::of_client(user, Some(id))));
+            }
+        }
+        Claim {
+            letter: Token::of_letter(self.letter.delivery_id()),
+            acceptance: self.acceptance,
+            accepted_at: self.letter.accepted_at,
+            until: self.letter.accepted_at + self.letter.terms.duplicate_window,
+            clients: if self.hunt { vec![Token::HUNT] } else { clients },
+        }
+    }
+
+    /// A repeat is a duplicate only for a client that has the letter or will get it.
+    fn leave_out_repeats(&mut self, partitions: &mut Partitions, id: u64, repeat: &Repeat) {
+        let failures: HashSet<_> = repeat.failures.iter().copied().collect();
+        // By client: the times of the earlier acceptances that it has or will get.
+        let (mut covered, mut first) = (HashMap::<Token, Vec<Timestamp>>::new(), None);
+        for Claim { clients, accepted_at, .. } in partitions.earlier_claims(id) {
+            first = Some(first.unwrap_or(*accepted_at).min(*accepted_at));
+            let unfailed = clients.iter().filter(|client| !failures.contains(&(**client, *accepted_at)));
+            unfailed.for_each(|client| covered.entry(*client).or_default().push(*accepted_at));
+        }
+        // A claim of format v1 has no time and no clients. It stands for each client that has not failed since.
+        let is_claimed_in_v1 = repeat.v1_claim.is_some_and(|acceptance| acceptance != self.acceptance);
+        self.awaits_repeat = false;
+        let Some(first) = first.or(is_claimed_in_v1.then_some(Timestamp(1))) else { return };
+        (self.is_repeat, Arc::make_mut(&mut self.letter).first_accepted_at) = (true, Some(first));
+        let failed: HashSet<_> = failures.iter().map(|(client, _)| *client).collect();
+        let is_due =
+            |client: Token| !covered.contains_key(&client) && (!is_claimed_in_v1 || failed.contains(&client));
+        let keep = |Recipient { user, clients, holds, .. }: &mut Recipient| {
+            if self.hunt {
+                return is_due(Token::HUNT);
+            }
+            if !*holds && !clients.is_empty() {
+                clients.retain(|client| is_due(Token::of_client(user, Some(client))));
+                return !clients.is_empty();
+            }
+            let all_refused = |at: &Timestamp| {
+                !clients.is_empty()
+                    && clients
+                        .iter()
+                        .all(|client| failures.contains(&(Token::of_client(user, Some(client)), *at)))
+            };
+            let held = Token::of_client(user, None);
+            is_due(held) || covered.get(&held).is_some_and(|times| times.iter().all(all_refused))
+        };
+        self.recipients.retain_mut(keep);
+        self.invited.retain_mut(keep);
+        let is_for_anyone = !self.recipients.is_empty() || !self.invited.is_empty();
+        partitions.narrow_claim(id, if is_for_anyone { self.claim().clients } else { Vec::new() });
+    }
+
+    fn dispatch(self, cx: &mut Context) {
+        let scope = self.scope();
+        let Self { letter, mut recipients, assignment, hold, .. } = self;
+        if !self.heard.is_empty() {
+            return cx.emit(Event::Announce(Announcement::Heard { letter, clients: self.heard, hold }));
+        }
+        if !self.is_repeat {
+            group::confirm_request(cx, &letter, &hold);
+        }
+        if let Some(scope) = scope {
+            group::note_own_letter(cx, &scope, &letter, &hold);
+            let told = || recipients.iter().chain(&self.invited).flat_map(Recipient::each_client);
+            if self.is_overtaken {
+                told().for_each(|client| group::doubt(cx, &letter, client, true, &hold));
+            }
+            if self.is_news {
+                let (letter, told, hold) = (letter.clone(), told().collect(), cx.share(&hold));
+                cx.emit(Event::Announce(Announcement::News { scope, letter, told, hold }));
+            }
+            if self.is_overtaken {
+                recipients.clear();
+            } else if !self.invited.is_empty() {
+                let (letter, recipients, hold) = (letter.clone(), self.invited, cx.share(&hold));
+                cx.emit(Event::Announce(Announcement::Invited(Dispatch {
+                    letter,
+                    recipients,
+                    assignment,
+                    hold,
+                })));
+            }
+        }
+        if recipients.is_empty() {
+            return cx.release(hold);
+        }
+        let dispatch = Dispatch { letter, recipients, assignment, hold };
+        cx.emit(if self.hunt { Event::Hunt(dispatch) } else { Event::Deliver(dispatch) });
+    }
+}
