@@ -1,5 +1,5 @@
 .DEFAULT_GOAL := help
-.PHONY: help demo test test-deploy test-faults test-upgrade bench crds build lint release-protos dist stack-up stack-down
+.PHONY: help demo test test-deploy test-faults test-upgrade test-simulation bench crds build lint release-protos dist stack-up stack-down
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
@@ -32,6 +32,10 @@ test-faults: ## Kill, pause and cut things under traffic, and check that nothing
 
 test-upgrade: ## Upgrade from the last release under traffic, and check that nothing accepted is lost
 	tests/upgrade/run
+
+test-simulation: ## Run the delivery engine through 10 million letters and their faults, in virtual time
+	SIMULATION_SEEDS=10000 SIMULATION_LETTERS=1000 cargo test --locked --workspace --test simulation \
+	  --config profile.dev.package.mcdata-fanout.opt-level=3 -- --nocapture every_seed
 
 bench: build ## Measure cost, latency and memory beside Kamailio and socat
 	tests/bench/run --binary $(TARGET)/release/mcdata --output $(TARGET)/bench

@@ -1,0 +1,392 @@
+//! The promise, as five invariants. They judge by what clients saw, and know nothing of how the engine works.
+//!
+//! 1. Every accepted letter was delivered to each recipient, or has a recorded failure.
+//! 2. One sender's letters of one rank arrived in order. With no fault, none arrived twice.
+//! 3. Every affiliated client believes what is true of its groups.
+//! 4. No client or sender delayed or displaced a letter of higher rank, or starved another sender.
+//! 5. The store stayed within its bounds, and nothing is left over.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque},
+    time::Duration,
+};
+
+use mcdata_fanout::engine::{Addressee, Class, ENTRY_OVERHEAD, Scope, Subject};
+use mcdata_model::{
+    Client, ClientId, Envelope, FailureReason, GroupId, Letter, LetterId, NoticeKind, Rank, Recipient,
+    Timestamp, Urgency, UserId,
+};
+
+use crate::{
+    clients::{Coverage, Display, GROUPS, HOLDER},
+    world::{World, note},
+};
+
+/// With no fault, a client that is back has its letters within this: an offer to its old address, and then a retry.
+const PROMPTLY: Duration = Duration::from_secs(7);
+/// A lane whose letter has just failed waits up to this long for its next attempt.
+const LONGEST_RETRY: Duration = Duration::from_secs(30);
+
+/// A client, or for a held letter or a hunt, whoever stands for it.
+type Target = (UserId, Option<ClientId>);
+type Lane = (UserId, Rank, UserId);
+
+struct Accepted {
+    letter: Letter,
+    number: usize,
+    /// Each target, with when the letter was last accepted for it.
+    targets: BTreeMap<Target, Timestamp>,
+    /// It keeps no place among its sender's letters: a hunt, a session's notice, or a message that was sent again.
+    is_unordered: bool,
+    arrived: Vec<Target>,
+    refused_by: Vec<Client>,
+    failed: Vec<(Target, Timestamp)>,
+}
+
+#[derive(Default)]
+pub(crate) struct Checks {
+    /// Each with the names by which to find its history.
+    pub(crate) complaints: Vec<(String, Vec<String>)>,
+    accepted: BTreeMap<LetterId, Accepted>,
+    recorded: HashSet<LetterId>,
+    latest: HashMap<(UserId, Rank, Target), (usize, LetterId)>,
+    /// A letter that came after a later one. It may have been given up first, which is on record only afterwards.
+    overtaken: Vec<(LetterId, LetterId, Client)>,
+    lane_failed_at: HashMap<Lane, Timestamp>,
+    handed_over_at: Timestamp,
+    /// By recipient: the time, sender, rank and weight of each letter that was put on the bus for it.
+    sent_to: HashMap<UserId, VecDeque<(Timestamp, UserId, Rank, u64)>>,
+    /// Letters that change a group's state, in the order of their first acceptance.
+    changes: Vec<Letter>,
+}
+
+fn target_of(letter: &Letter, user: &UserId, client: Option<&ClientId>) -> Target {
+    match &letter.called_alias {
+        Some(alias) => (alias.as_user(), None),
+        None if user.as_str() == HOLDER && letter.group.is_none() => (user.clone(), None),
+        None => (user.clone(), client.cloned()),
+    }
+}
+
+impl Checks {
+    pub(crate) fn complain(&mut self, complaint: String, names: &[&str]) {
+        self.complaints.push((complaint, names.iter().map(ToString::to_string).collect()));
+    }
+
+    pub(crate) fn accepted(&mut self, Envelope { letter, recipients, hunt, invited, .. }: &Envelope) {
+        let (number, is_repeat) = (self.accepted.len(), self.accepted.contains_key(&letter.id));
+        let accepted = self.accepted.entry(letter.id.clone()).or_insert_with(|| Accepted {
+            letter: letter.clone(),
+            number,
+            targets: BTreeMap::new(),
+            is_unordered: false,
+            arrived: Vec::new(),
+            refused_by: Vec::new(),
+            failed: Vec::new(),
+        });
+        accepted.is_unordered |= is_repeat || *hunt || !invited.is_empty();
+        for Recipient { user, clients, .. } in recipients {
+            let clients = clients.iter().map(Some).chain(clients.is_empty().then_some(None));
+            accepted
+                .targets
+                .extend(clients.map(|client| (target_of(letter, user, client), letter.accepted_at)));
+        }
+        let is_new =
+            !is_repeat || accepted.letter.accepted_at + letter.terms.duplicate_window <= letter.accepted_at;
+        if is_new && letter.group.is_some() && letter.indicators != Default::default() {
+            self.changes.push(letter.clone());
+        }
+    }
+
+    pub(crate) fn published(&mut self, Envelope { letter, recipients, invited, .. }: &Envelope) {
+        for recipient in recipients.iter().chain(invited) {
+            let sent = self.sent_to.entry(recipient.user.clone()).or_default();
+            sent.push_back((
+                letter.accepted_at,
+                letter.sender.clone(),
+                letter.rank(),
+                letter.content_bytes() as u64 + ENTRY_OVERHEAD,
+            ));
+            while sent
+                .front()
+                .is_some_and(|(at, ..)| *at + letter.terms.lifetime + 4 * LONGEST_RETRY < letter.accepted_at)
+            {
+                sent.pop_front();
+            }
+        }
+    }
+
+    pub(crate) fn recorded(&mut self, letter: &Letter) {
+        self.recorded.insert(letter.id.clone());
+    }
+
+    pub(crate) fn lane_failed(&mut self, letter: &Letter, client: &Client, now: Timestamp) {
+        self.lane_failed_at.insert((letter.sender.clone(), letter.rank(), client.user.clone()), now);
+    }
+
+    /// A letter that a client has refused may come again after a fault, and is then late.
+    pub(crate) fn refused(&mut self, letter: &Letter, client: &Client) {
+        self.accepted
+            .entry(letter.id.clone())
+            .and_modify(|accepted| accepted.refused_by.push(client.clone()));
+    }
+
+    pub(crate) fn handed_over(&mut self, now: Timestamp) {
+        self.handed_over_at = now;
+    }
+
+    /// Whether a later declaration makes this cancellation one that must not be delivered.
+    fn is_overtaken(&self, letter: &Letter) -> bool {
+        let Some(notice) = letter.notice().filter(|notice| notice.kind == NoticeKind::Request) else {
+            return false;
+        };
+        let flags = letter.indicators;
+        let later = self.changes.iter().rev().take_while(|later| later.accepted_at >= letter.accepted_at);
+        later.filter(|later| later.group == letter.group).any(|later| {
+            (flags.emergency == Some(false) && later.indicators.emergency())
+                || (flags.imminent_peril == Some(false) && later.indicators.imminent_peril())
+                || (flags.cancels_alert()
+                    && later.indicators.alert()
+                    && notice.originated_by.as_ref() == Some(&later.sender))
+        })
+    }
+}
+
+impl World {
+    /// Invariants 2 and 4, as a letter arrives.
+    pub(crate) fn arrived(&mut self, index: usize, letter: &Letter) {
+        self.totals.arrivals += 1;
+        let client = self.handsets[index].client.clone();
+        let (names, target) = ([letter.id.as_str()], target_of(letter, &client.user, Some(&client.id)));
+        let Some(accepted) = self.checks.accepted.get_mut(&letter.id) else { return };
+        let own = (client.user.clone(), Some(client.id.clone()));
+        let (is_first, is_twice) = (!accepted.arrived.contains(&target), accepted.arrived.contains(&own));
+        let is_sent_anew = accepted.letter.accepted_at + letter.terms.duplicate_window <= letter.accepted_at;
+        let has_failed = accepted.refused_by.contains(&client)
+            || accepted.failed.iter().any(|(failed, _)| *failed == target);
+        accepted.arrived.extend([target, own.clone()]);
+        // A cancellation that one process has left out may still be delivered by one that has lost its partition.
+        let (number, is_unordered) =
+            (accepted.number, accepted.is_unordered || has_failed || self.checks.is_overtaken(letter));
+        self.totals.arrived_twice += u64::from(is_twice);
+        if is_twice && !is_sent_anew && !self.has_faults {
+            self.checks.complain(
+                format!("2: {} arrived twice at {} with no fault", letter.id, client.id),
+                &[names[0], client.id.as_str()],
+            );
+        }
+        if letter.wants_reports() && !letter.rank().is_urgent() && !self.checks.recorded.contains(&letter.id)
+        {
+            self.checks.complain(
+                format!("1: {} arrived before its reports could be matched to it", letter.id),
+                &names,
+            );
+        }
+        if !is_twice && !is_unordered {
+            let latest = self
+                .checks
+                .latest
+                .insert((letter.sender.clone(), letter.rank(), own), (number, letter.id.clone()));
+            // After a fault, a held letter that one client has had may come again for another.
+            if let Some((_, later)) =
+                latest.filter(|(latest, _)| *latest > number && (is_first || !self.has_faults))
+            {
+                self.checks.overtaken.push((letter.id.clone(), later, client.clone()));
+            }
+            if is_first {
+                self.check_promptness(index, letter);
+            }
+        }
+    }
+
+    /// Nothing but its own lane may keep a letter from a client that is there.
+    fn check_promptness(&mut self, index: usize, letter: &Letter) {
+        let handset = &self.handsets[index];
+        let failed_at = self.checks.lane_failed_at.get(&(
+            letter.sender.clone(),
+            letter.rank(),
+            handset.client.user.clone(),
+        ));
+        let excuses = [letter.accepted_at, handset.back_at, self.checks.handed_over_at + PROMPTLY];
+        let due =
+            excuses.into_iter().chain(failed_at.map(|at| *at + LONGEST_RETRY)).max().unwrap() + PROMPTLY;
+        if !self.has_faults && handset.coverage == Coverage::Online && self.now() > due {
+            let name = handset.client.id.clone();
+            let complaint =
+                format!("4: {} was kept from {name} for {:?} too long", letter.id, due.until(self.now()));
+            self.checks.complain(complaint, &[letter.id.as_str(), name.as_str()]);
+        }
+    }
+
+    pub(crate) fn failure_recorded(&mut self, letter: &Letter, addressee: &Addressee, reason: FailureReason) {
+        let (Addressee { user, client, .. }, now) = (addressee, self.now());
+        note!(self, "{} fails for {user} {client:?}: {reason:?}", letter.id);
+        let target = target_of(letter, user, client.as_ref());
+        if let Some(accepted) = self.checks.accepted.get_mut(&letter.id) {
+            // One client's failure is not that of a hunt, nor of a held letter until some client has refused it.
+            let is_no_longer_held = letter.called_alias.is_none() && !accepted.refused_by.is_empty();
+            if target.1.is_some() || client.is_none() || is_no_longer_held {
+                accepted.failed.push((target, now));
+            }
+        }
+        let handset = self.handsets.iter().position(|handset| Some(&handset.client.id) == client.as_ref());
+        match reason {
+            FailureReason::Expired => {
+                self.totals.expired += 1;
+                if now < letter.expires_at {
+                    self.checks.complain(format!("1: {} expired early", letter.id), &[letter.id.as_str()]);
+                }
+                if let Some(index) = handset.filter(|index| self.handsets[*index].back_at < letter.expires_at)
+                {
+                    self.check_promptness(index, letter);
+                }
+            }
+            FailureReason::MailboxFull => {
+                self.totals.evicted += 1;
+                self.check_eviction(letter, user);
+            }
+            _ => self.totals.refused += 1,
+        }
+    }
+
+    /// A letter may be given up only if higher ranks, and its own lane taken once for each sender, could fill the mailbox.
+    fn check_eviction(&mut self, letter: &Letter, user: &UserId) {
+        let (class, sent) = (Class::of(letter.rank()), &self.checks.sent_to[user]);
+        let senders: BTreeSet<_> =
+            sent.iter().filter(|(_, _, rank, _)| *rank == letter.rank()).map(|each| &each.1).collect();
+        let (mut higher, mut own) = ((0, 0), 0);
+        for (_, sender, rank, weight) in sent.iter().filter(|(_, _, rank, _)| Class::of(*rank) == class) {
+            if *rank > letter.rank() {
+                higher = (higher.0 + 1, higher.1 + weight);
+            } else if *rank == letter.rank() && *sender == letter.sender {
+                own += weight * senders.len() as u64;
+            }
+        }
+        let factor = if class == Class::Urgent { 2 } else { 1 };
+        let could_fill = higher.0 + own / ENTRY_OVERHEAD > factor * u64::from(self.terms.mailbox_capacity)
+            || higher.1 + own > factor * self.terms.mailbox_bytes;
+        let could_exceed_quota = self.terms.sender_bytes < 1 << 20;
+        if !could_fill && !could_exceed_quota {
+            let complaint =
+                format!("4: {} was given up at {user} for lower ranks or for a larger sender", letter.id);
+            self.checks.complain(complaint, &[letter.id.as_str(), user.as_str()]);
+        }
+    }
+
+    /// Each sequence of a sender judges by what it last read, so the bounds allow for those that read together.
+    pub(crate) fn check_usage(&mut self, letter: &Letter) {
+        if self.terms.sender_bytes < 1 << 20
+            && !self.has_faults
+            && letter.sds().is_some()
+            && letter.group.is_none()
+        {
+            let usage = self.store.usage(&letter.sender, self.now());
+            if usage.of_sender > 4 * self.terms.sender_bytes || usage.of_all > 4 * self.terms.store_bytes {
+                self.checks.complain(format!("5: {usage:?} is beyond the bounds"), &[letter.sender.as_str()]);
+            }
+        }
+    }
+
+    pub(crate) fn check_mailboxes(&mut self) {
+        for mailbox in self.store.mailboxes.keys() {
+            let (count, weight) = self.store.size(mailbox, Class::Ordinary);
+            if count > self.terms.mailbox_capacity as usize
+                || (count > 1 && weight > self.terms.mailbox_bytes)
+            {
+                self.checks.complain(
+                    format!("5: {mailbox:?} keeps {count} letters of {weight} bytes"),
+                    &[mailbox.user.as_str()],
+                );
+            }
+        }
+    }
+
+    pub(crate) fn check_the_end(&mut self) {
+        self.check_accounts();
+        self.check_order();
+        GROUPS.map(GroupId::new).iter().for_each(|group| self.check_beliefs(group));
+        if self.bus.uncommitted() > 0
+            || !self.processes.are_idle()
+            || (!self.has_faults && !self.store.mailboxes.is_empty())
+        {
+            let complaint = format!(
+                "5: {} records, {:?} or an engine's work is left",
+                self.bus.uncommitted(),
+                self.store.mailboxes.keys()
+            );
+            self.checks.complain(complaint, &[""]);
+        }
+        // A crash can leave a letter, or an entry for one that is accounted for, until the store lets it expire.
+        if let Some(id) = self.store.letters.keys().next().filter(|_| !self.has_faults) {
+            self.checks.complain(format!("5: the payload of {id} is still stored"), &[id.as_str()]);
+        }
+    }
+
+    fn check_order(&mut self) {
+        for (id, later, client) in std::mem::take(&mut self.checks.overtaken) {
+            let accepted = &self.checks.accepted[&id];
+            let target = target_of(&accepted.letter, &client.user, Some(&client.id));
+            if !self.has_faults || accepted.failed.iter().all(|(failed, _)| *failed != target) {
+                self.checks.complain(
+                    format!("2: {later} overtook {id} at {}", client.id),
+                    &[id.as_str(), later.as_str()],
+                );
+            }
+        }
+    }
+
+    fn check_accounts(&mut self) {
+        let is_lost = |accepted: &Accepted, target: &Target, since: &Timestamp| {
+            let has_failed = accepted.failed.iter().any(|(failed, at)| failed == target && at >= since);
+            !accepted.arrived.contains(target) && !has_failed && !self.checks.is_overtaken(&accepted.letter)
+        };
+        let lost = self.checks.accepted.iter().find_map(|(id, accepted)| {
+            Some((
+                id.clone(),
+                accepted.targets.iter().find(|(target, since)| is_lost(accepted, target, since))?.0.clone(),
+            ))
+        });
+        if let Some((id, (user, client))) = lost {
+            let name = client.map_or(user.to_string(), |client| client.to_string());
+            self.checks.complain(
+                format!("1: {id} neither reached {name} nor failed"),
+                &[id.as_str(), &format!("  {name}")],
+            );
+        }
+    }
+
+    fn check_beliefs(&mut self, group: &GroupId) {
+        let state =
+            self.store.groups.get(&Scope { group: group.clone(), user: None }).cloned().unwrap_or_default();
+        let mut stored = Display::default();
+        for subject in state.in_force() {
+            match subject {
+                Subject::Emergency => stored.urgency = Urgency::Emergency,
+                Subject::ImminentPeril => stored.urgency = Urgency::ImminentPeril,
+                Subject::Alert(user) => drop(stored.alerts.insert(user)),
+            }
+        }
+        // Whether an imminent peril stands can depend on the order in which crossing letters are applied. The rest cannot.
+        let mut truth = Display::default();
+        self.checks
+            .changes
+            .iter()
+            .filter(|letter| letter.group.as_ref() == Some(group))
+            .for_each(|letter| truth.hear(letter));
+        let essence = |display: &Display| (display.urgency == Urgency::Emergency, display.alerts.clone());
+        if essence(&stored) != essence(&truth) {
+            self.checks.complain(
+                format!("3: the state of {group} is {stored:?}, and not {truth:?}"),
+                &[group.as_str()],
+            );
+        }
+        for handset in &self.handsets {
+            let (shown, name) =
+                (handset.displays.get(group).cloned().unwrap_or_default(), &handset.client.id);
+            if shown != stored {
+                let complaint = format!("3: {name} shows {shown:?} for {group}, which is in {stored:?}");
+                self.checks.complain(complaint, &[name.as_str(), &format!("in {group}")]);
+            }
+        }
+    }
+}
