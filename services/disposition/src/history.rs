@@ -56,7 +56,11 @@ impl Disposition {
         let keep_copy = async {
             let lifetime = Timestamp::now().until(letter.expires_at);
             if letter.wants_reports() {
-                self.store.put(&keys::disposition::copy(letter.id.as_str()), &letter.into(), lifetime).await
+                let holders: Vec<_> = users.iter().map(Into::into).collect();
+                self.store
+                    .share(&keys::disposition::copy(letter.id.as_str()), &letter.into(), &holders, lifetime)
+                    .await
+                    .map(drop)
             } else {
                 Ok(())
             }
@@ -70,6 +74,11 @@ impl Disposition {
             self.index(letter),
         )?;
         Ok(())
+    }
+
+    /// For a user that can no longer ask for the letter again. The copy goes with the last such user.
+    pub(crate) async fn release_copy(&self, letter: &Letter, user: &UserId) -> Result<(), StoreError> {
+        self.store.unshare(&keys::disposition::copy(letter.id.as_str()), &[user.into()]).await.map(drop)
     }
 
     /// Changes what is known of a letter for one user, and returns the result.
@@ -105,6 +114,9 @@ impl Disposition {
         let progress = self
             .advance(letter, user, |progress| progress::fail(progress, failure.clone(), client_count))
             .await?;
+        if is_tracked && progress::has_failed(&progress) {
+            self.release_copy(letter, user).await?;
+        }
         if is_whole_hunt || (is_tracked && !is_passed_over && progress::has_failed(&progress)) {
             self.report_undelivered(letter, user, trace).await?;
         }

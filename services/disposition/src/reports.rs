@@ -28,7 +28,10 @@ impl Disposition {
             progress::report(progress, notification.disposition, now);
             progress.alias = report.notifier_alias.as_ref().map(Into::into).unwrap_or_default();
         };
-        self.advance(&letter, &notifier.user, record).await.or_unavailable()?;
+        let progress = self.advance(&letter, &notifier.user, record).await.or_unavailable()?;
+        if progress.delivered_at != 0 {
+            self.release_copy(&letter, &notifier.user).await.or_unavailable()?;
+        }
         self.reports.get_or_create(&[("disposition", notification.disposition.into())]).inc();
 
         if report.in_band {
