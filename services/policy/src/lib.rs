@@ -6,6 +6,7 @@
 
 mod admission;
 mod decision;
+mod headroom;
 mod in_force;
 mod kubernetes;
 mod managed;
@@ -58,12 +59,13 @@ pub fn run(
         }
     };
     let verifier = Arc::new(tokens::Verifier::new(config.tokens, &platform.health));
-    let store = platform.store.clone();
+    let (store, headroom) = (platform.store.clone(), Arc::new(headroom::Headroom::default()));
     let managed = Arc::new(managed::ManagedGroups::new(config.xcap, platform));
     async move {
         let serve = async {
             let Some(resources) = stop.run_until_cancelled(in_force.shared()).await else { return };
-            let service = service::Service::new(store, resources, verifier.clone(), managed);
+            let service =
+                service::Service::new(store.clone(), resources, verifier.clone(), managed, headroom.clone());
             let server = PolicyServiceServer::new(service).max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);
             rpc::serve(listener, Routes::new(server), &stop).await;
         };
@@ -71,6 +73,7 @@ pub fn run(
             () = serve => {}
             () = follow_changes => {}
             () = verifier.keep_fresh() => {}
+            () = headroom.keep_measuring(&store) => {}
         }
     }
 }

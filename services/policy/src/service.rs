@@ -19,6 +19,7 @@ use tonic::{Request, Response, Status};
 
 use crate::{
     State, admission, decide,
+    headroom::Headroom,
     managed::ManagedGroups,
     tokens::{Role, Verifier},
 };
@@ -28,6 +29,7 @@ pub(crate) struct Service {
     resources: Arc<ArcSwap<Resources>>,
     verifier: Arc<Verifier>,
     managed: Arc<ManagedGroups>,
+    headroom: Arc<Headroom>,
 }
 
 impl Service {
@@ -36,8 +38,9 @@ impl Service {
         resources: Arc<ArcSwap<Resources>>,
         verifier: Arc<Verifier>,
         managed: Arc<ManagedGroups>,
+        headroom: Arc<Headroom>,
     ) -> Self {
-        Self { store, resources, verifier, managed }
+        Self { store, resources, verifier, managed, headroom }
     }
 
     async fn authorisation(&self, token: &str, role: Role) -> Result<Authorisation, Denial> {
@@ -84,6 +87,7 @@ async fn judge(
     store: &Store,
     resources: &Resources,
     managed: &Arc<ManagedGroups>,
+    headroom: &Headroom,
     submission: Submission,
 ) -> Result<Verdict, Denial> {
     let Submitted { caller, request, traceparent } = submission.try_into()?;
@@ -101,7 +105,7 @@ async fn judge(
         let key = keys::policy::location(caller.user.as_str());
         store.put(&key, &location, resources.service.location_max_age).await.or_unavailable()?;
     }
-    verdict
+    verdict.and_then(|verdict| headroom.check(&request).map(|()| verdict))
 }
 
 #[tonic::async_trait]
@@ -154,8 +158,10 @@ impl PolicyService for Service {
         let resources = self.resources.load_full();
         Ok(answer_each(request.into_inner().submissions, |index, submission| {
             let (store, resources, managed) = (self.store.clone(), resources.clone(), self.managed.clone());
+            let headroom = self.headroom.clone();
             async move {
-                let outcome = Verdict::to_outcome(judge(&store, &resources, &managed, submission).await);
+                let outcome =
+                    Verdict::to_outcome(judge(&store, &resources, &managed, &headroom, submission).await);
                 DecideResponse { index, verdict: Some(internal::Verdict { outcome: Some(outcome) }) }
             }
         }))
