@@ -1,13 +1,16 @@
 //! The promise: in order, once, or on record as expired or refused.
 
 use futures::future::{join_all, try_join_all};
-use mcdata_client::{Handset, Message};
+use mcdata_client::{Handset, Message, sdk::api::ShortData};
 use mcdata_proto::internal::RecipientState::{Expired, Refused};
 use mcdata_sip::Status;
 use mcdata_wire::binary::{Disposition, ReportRequest};
 use serde_json::json;
 
-use crate::{aliases::activate, lab::*};
+use crate::{
+    aliases::activate,
+    lab::{parties::*, *},
+};
 
 scenarios![
     each_senders_messages_arrive_in_order_and_once,
@@ -21,6 +24,9 @@ scenarios![
     a_message_that_was_refused_can_be_sent_again,
     a_hunt_that_no_one_took_can_be_sent_again,
     a_held_message_does_not_overtake_one_that_is_under_way,
+    a_held_message_does_not_stay_with_a_dead_handset,
+    another_payload_under_a_used_id_is_another_message,
+    a_repeat_goes_only_to_clients_that_do_not_have_the_message,
 ];
 
 pub(crate) const PARKED: &str = "mcdata_mailbox_deposits_total";
@@ -213,4 +219,60 @@ async fn a_held_message_does_not_overtake_one_that_is_under_way(setup: Setup) {
     let again = lab.log_on_elsewhere(bob.config().clone()).await;
     send_numbered(&alice, "bob", 4..6).await;
     hear_numbered(&again, 0..6).await;
+}
+
+async fn a_held_message_does_not_stay_with_a_dead_handset(setup: Setup) {
+    let lab = setup.profile("bob", json!({"holdMessages": true})).start().await;
+    let [alice, bob] = lab.users(["alice", "bob"]).await;
+    bob.disconnect().await;
+    send_numbered(&alice, "bob", 0..200).await;
+    lab.await_metric(PARKED, 200).await;
+    let spare = lab.user("bob").await;
+    send_numbered(&alice, "bob", 200..203).await;
+    hear_numbered(&spare, 0..203).await;
+    spare.hears_nothing().await;
+
+    // They have been taken, so they are no longer held.
+    let third = lab.user("bob").await;
+    alice.say(&to("bob", "new")).await;
+    third.hears("new").await;
+}
+
+async fn another_payload_under_a_used_id_is_another_message(setup: Setup) {
+    let lab = setup.start().await;
+    for (from, to) in DOORS.into_iter().zip(DOORS.into_iter().rev()) {
+        let (alice, mut bob) = (lab.party("alice", from).await, lab.party("bob", to).await);
+        let proceed = ShortData::text("proceed");
+        let stop = ShortData { payloads: ShortData::text("stop").payloads, ..proceed.clone() };
+        for data in [&proceed, &stop, &stop, &proceed, &ShortData::text("end")] {
+            alice.client.send(&for_user("bob"), data).await.unwrap();
+        }
+        for text in ["proceed", "stop", "end"] {
+            assert_eq!(bob.message().await.bytes(), text.as_bytes());
+        }
+        bob.client.log_off().await.unwrap();
+    }
+}
+
+async fn a_repeat_goes_only_to_clients_that_do_not_have_the_message(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, has_it, refuses] = lab.yard(["alice", "bob", "carol"]).await;
+    refuses.answer_by_itself(false);
+    let message = to_group("yard", "stop");
+    alice.say(&message).await;
+    has_it.hears("stop").await;
+    refuses.hears("stop").await.answer(Status::BUSY_HERE);
+    lab.await_history("alice", &message, &[("carol", Refused)]).await;
+
+    refuses.answer_by_itself(true);
+    let [newcomer] = lab.yard(["dave"]).await;
+    for message in [&message, &message, &to_group("yard", "end")] {
+        alice.say(message).await;
+    }
+    for member in [&refuses, &newcomer] {
+        member.hears("stop").await;
+    }
+    for member in [&has_it, &refuses, &newcomer] {
+        member.hears("end").await;
+    }
 }

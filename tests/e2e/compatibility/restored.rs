@@ -7,10 +7,10 @@ use mcdata_client::{Handset, Sent, Target};
 use mcdata_proto::api::{
     ListClientsRequest, ListEmergenciesRequest, ListHistoryRequest, ListMailboxesRequest, RecipientState,
 };
-use mcdata_wire::binary::Disposition;
+use mcdata_wire::binary::{Disposition, ReportRequest};
 use serde_json::Value;
 
-use super::{fixture, log_on, next_data, snapshot::Snapshot, uuid_of};
+use super::{fixed, fixture, log_on, next_data, snapshot::Snapshot, uuid_of};
 use crate::lab::*;
 
 /// How long before the start the release is made to have stopped.
@@ -160,4 +160,15 @@ async fn history_is_kept() {
     let carol_has_it = (id("carol"), RecipientState::Delivered);
     assert_eq!(states("confirmed by all"), [carol_has_it.clone(), (id("dave"), RecipientState::Delivered)]);
     assert_eq!(states("confirmed by one"), [carol_has_it, (id("dave"), RecipientState::Pending)]);
+}
+
+#[tokio::test]
+#[ignore = "needs Kafka and Redis"]
+async fn a_repeat_of_a_message_that_the_release_delivered_is_dropped() {
+    let lab = start().await;
+    let (alice, carol) = (log_on(&lab, "alice").await, log_on(&lab, "carol").await);
+    sorted_texts::<2>(&carol).await;
+    alice.say(&fixed(to, "carol", "confirmed").with_report(ReportRequest::Delivery)).await;
+    alice.say(&to("carol", "new")).await;
+    assert_eq!(texts(&carol).await, ["new"]);
 }

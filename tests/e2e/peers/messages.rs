@@ -3,11 +3,13 @@ use mcdata_proto::internal::RecipientState;
 use mcdata_wire::binary::{Disposition, ReportRequest};
 
 use super::*;
+use crate::{delivery::PARKED, emergency_state::ends_in};
 
 scenarios![
     one_to_one_crosses_on_both_planes_with_its_reports,
     the_owner_controls_a_group_whoever_sends,
     an_emergency_and_its_cancellation_reach_both_sides,
+    a_peers_member_that_was_away_ends_in_the_owners_state,
     what_was_accepted_waits_for_a_peer_that_is_down,
 ];
 
@@ -114,6 +116,32 @@ async fn an_emergency_and_its_cancellation_reach_both_sides(setup: Setup) {
     let outsider = fire.user("ivan").await;
     assert_eq!(outcome(outsider.alert(&yard, None).await), "403/120");
     outsider.hears_nothing().await;
+}
+
+async fn a_peers_member_that_was_away_ends_in_the_owners_state(setup: Setup) {
+    let (rail, fire) = pair(setup).await;
+    let ([alice], [fred, desk, gina]) =
+        (rail.yard(["alice"]).await, fire.users(["fred", "fred", "gina"]).await);
+    for member in [&fred, &desk, &gina] {
+        joins(member, "yard").await;
+    }
+    let (yard, away) = (Target::Group(id("yard")), gina.disconnect().await);
+    alice.say(&emergency(to_group("yard", "person on track"))).await;
+    fire.await_metric(PARKED, 1).await;
+    alice.cancel_emergency(&yard).await.unwrap();
+    fire.await_metric(PARKED, 2).await;
+    ends_in(&desk, &["person on track"], false).await;
+
+    // The owner does not send a user's own letter back, so the user's own server tells its other clients.
+    fred.say(&emergency(to_group("yard", "derailment"))).await;
+    ends_in(&desk, &[], true).await;
+    fire.await_metric(PARKED, 3).await;
+    let gina = fire.log_on(away).await;
+    ends_in(&gina, &["person on track", "derailment"], true).await;
+    fred.cancel_emergency(&yard).await.unwrap();
+    for member in [&desk, &gina] {
+        ends_in(member, &[], false).await;
+    }
 }
 
 async fn what_was_accepted_waits_for_a_peer_that_is_down(setup: Setup) {
