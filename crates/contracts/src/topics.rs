@@ -14,25 +14,14 @@ pub fn of_rank(rank: Rank) -> Topic {
 }
 
 /// Publishes letters for fanout to deliver.
-pub trait Post<E = Envelope> {
+pub trait Post {
     /// Publishes on the topic for the letter's rank, in order with its sender's other letters.
-    fn post(&self, envelope: &E, traceparent: &str) -> Publication;
+    fn post(&self, envelope: &Envelope, traceparent: &str) -> Publication;
 }
 
 impl Post for Bus {
     fn post(&self, envelope: &Envelope, traceparent: &str) -> Publication {
         let (letter, record) = (&envelope.letter, proto::Envelope::from(envelope).encode_to_vec());
         self.publish(of_rank(letter.rank()), letter.sender.as_str(), record.into(), traceparent)
-    }
-}
-
-impl Post<proto::Envelope> for Bus {
-    fn post(&self, envelope: &proto::Envelope, traceparent: &str) -> Publication {
-        let (rank, sender) = envelope
-            .letter
-            .as_ref()
-            .map(|letter| (letter.rank(), letter.sender.as_str()))
-            .unwrap_or_default();
-        self.publish(of_rank(Rank(rank.0)), sender, envelope.encode_to_vec().into(), traceparent)
     }
 }

@@ -108,3 +108,13 @@ impl LetterId {
         self.0.get(..Self::DIGEST_LENGTH).unwrap_or(&self.0)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_depends_on_where_its_parts_are_cut() {
+        assert_ne!(LetterId::digest([&b"ab"[..], b"c"]), LetterId::digest([&b"a"[..], b"bc"]));
+    }
+}

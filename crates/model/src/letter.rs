@@ -181,3 +181,20 @@ impl Letter {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_payload_or_a_body_part_is_not_shown() {
+        let letter = Letter {
+            content: Some(Content::Sds(Sds { payload: "secret".into(), ..Sds::default() })),
+            parts: vec![BodyPart { media_type: "a/b".into(), content: "secret".into() }],
+            ..Letter::new(LetterId::new("id"), UserId::new("sender"))
+        };
+        assert!(
+            !format!("{letter:?} {:?}", mcdata_proto::internal::Letter::from(&letter)).contains("secret")
+        );
+    }
+}

@@ -54,3 +54,26 @@ impl Rank {
         self > Self::HIGHEST_ORDINARY
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rank(urgency: Urgency, level: u8) -> Rank {
+        Priority { urgency, level, ..Priority::default() }.rank()
+    }
+
+    #[test]
+    fn no_priority_level_outranks_an_urgency() {
+        assert!(rank(Urgency::Ordinary, u8::MAX) < rank(Urgency::ImminentPeril, 0));
+        assert_eq!(rank(Urgency::Emergency, 0), rank(Urgency::Emergency, 5));
+        assert!(rank(Urgency::ImminentPeril, u8::MAX) < rank(Urgency::Emergency, 0));
+        assert!(!rank(Urgency::Ordinary, u8::MAX).is_urgent() && rank(Urgency::ImminentPeril, 0).is_urgent());
+    }
+
+    #[test]
+    fn a_level_beyond_the_range_on_the_wire_is_still_ordinary() {
+        let on_the_wire = mcdata_proto::internal::Priority { level: 9999, ..Default::default() };
+        assert_eq!(Priority::from(on_the_wire).rank(), Rank::HIGHEST_ORDINARY);
+    }
+}

@@ -18,17 +18,6 @@ static PEER_BINDING: LazyLock<Binding> = LazyLock::new(|| Binding {
     ..Binding::default()
 });
 
-impl Caller {
-    pub fn remote(user: String) -> Self {
-        Self { user, client: PEER.into(), attachment: PEER_LOG_ON }
-    }
-
-    /// Whether a peer speaks for it.
-    pub fn is_remote(&self) -> bool {
-        self.client == PEER
-    }
-}
-
 impl Bindings {
     /// Those of a peer's user.
     pub fn remote() -> Self {

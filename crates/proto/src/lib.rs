@@ -1,4 +1,5 @@
-//! The code generated from `proto/`, and the small rules that belong to its types.
+//! The code generated from `proto/`, and the conversions of the public API that the SDK shares with the server.
+//! The types that services work with are in `mcdata-model`.
 
 mod addressing;
 mod binding;
@@ -14,7 +15,6 @@ pub use addressing::Names;
 pub use binding::{PEER, PEER_LOG_ON};
 pub use data::parse_uuid;
 pub use generated::mcdata::{internal::v1 as internal, v1 as api};
-pub use letter::Rank;
 pub use time::Timestamp;
 
 /// The public API, as a `FileDescriptorSet`.
