@@ -35,7 +35,8 @@ test-upgrade: ## Upgrade from the last release under traffic, and check that not
 
 test-simulation: ## Run the delivery engine through 10 million letters and their faults, in virtual time
 	SIMULATION_SEEDS=10000 SIMULATION_LETTERS=1000 cargo test --locked --workspace --test simulation \
-	  --config profile.dev.package.mcdata-fanout.opt-level=3 -- --nocapture every_seed
+	  --config profile.dev.package.mcdata-fanout.opt-level=3 --config profile.dev.package.mcdata-fanout.debug-assertions=false \
+	  -- --nocapture every_seed
 
 bench: build ## Measure cost, latency and memory beside Kamailio and socat
 	tests/bench/run --binary $(TARGET)/release/mcdata --output $(TARGET)/bench

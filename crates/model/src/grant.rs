@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use crate::{AliasId, Client, Indicators, Priority, Recipient, Terms, TunnelLimits, UserId};
+use crate::{AliasId, Client, Indicators, Priority, Recipient, Terms, Timestamp, TunnelLimits, UserId};
 
 #[derive(Debug, Clone, PartialEq)]
 #[expect(clippy::large_enum_variant, reason = "nearly every verdict is a grant")]
@@ -33,9 +33,17 @@ pub struct Grant {
     pub session: Option<Box<SessionTerms>>,
     /// The request is in a group that a peer controls.
     pub peers_group: bool,
+    /// For a request that tells of its group's state: a time after that state last changed.
+    pub not_before: Timestamp,
 }
 
 impl Grant {
+    /// When the letter counts as accepted. The later letter decides a group's state, so a clock that is behind must not
+    /// date a new emergency before the last cancellation.
+    pub fn accepted_at(&self, now: Timestamp) -> Timestamp {
+        now.max(self.not_before)
+    }
+
     /// The clients of the recipients, in policy's order.
     pub fn clients(&self) -> impl Iterator<Item = Client> {
         self.recipients.iter().flat_map(Recipient::each_client)

@@ -200,7 +200,7 @@ impl Proposal {
             chosen_members: if is_to_owner { request.target.chosen_members().to_vec() } else { Vec::new() },
             ..Letter::new(id, sender.user.clone())
         };
-        letter.dated(now)
+        letter.dated(grant.accepted_at(now))
     }
 
     pub fn into_envelope(self, sender: &Caller, grant: Grant, now: Timestamp) -> Envelope {

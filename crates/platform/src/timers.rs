@@ -89,8 +89,12 @@ impl Timers {
                 continue;
             }
             let term = now.duration_since(due_by).unwrap_or_default() + LEASE;
-            // A failure shows in the store's readiness check, and the next poll tries again.
-            let leases = self.store.lease(&self.key, due_by, term, room).await.unwrap_or_default();
+            let leases = self.store.lease(&self.key, due_by, term, room).await.unwrap_or_else(|error| {
+                if may_log_outage() {
+                    tracing::warn!(%error, timers = self.key.0, "could not poll timers; will keep trying");
+                }
+                Vec::new()
+            });
             let more_may_be_due = leases.len() == room;
             for lease in leases {
                 let work = handle(lease.name.clone(), lease.due == SystemTime::UNIX_EPOCH);

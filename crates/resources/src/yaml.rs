@@ -25,7 +25,7 @@ pub fn from_yaml(name: &str, text: &str) -> Result<Resources, Problems> {
 pub(crate) struct Document {
     pub(crate) name: String,
     pub(crate) spec: Spec,
-    pub(crate) place: Place,
+    pub(crate) place: SourceLines,
 }
 
 impl fmt::Display for Document {
@@ -35,12 +35,12 @@ impl fmt::Display for Document {
     }
 }
 
-pub(crate) struct Place {
+pub(crate) struct SourceLines {
     file: String,
     lines: HashMap<String, u64>,
 }
 
-impl Place {
+impl SourceLines {
     /// A field that is missing takes the line of the nearest one around it.
     fn line(&self, mut field: &str) -> Option<u64> {
         while !field.is_empty() && !self.lines.contains_key(field) {
@@ -72,8 +72,10 @@ pub(crate) fn documents(file: &str, text: &str) -> Result<Vec<Document>, Vec<Pro
         })?;
     let (mut documents, mut problems) = (Vec::new(), Vec::new());
     for tree in trees {
-        let mut place =
-            Place { file: file.into(), lines: HashMap::from([(String::new(), tree.referenced.line())]) };
+        let mut place = SourceLines {
+            file: file.into(),
+            lines: HashMap::from([(String::new(), tree.referenced.line())]),
+        };
         match interpret(tree.value.into_json("", &mut place.lines)) {
             Ok((name, spec)) => documents.push(Document { name, spec, place }),
             Err(faults) => problems.extend(place.problems(faults)),

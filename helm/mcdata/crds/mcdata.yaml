@@ -91,7 +91,7 @@ spec:
                 type: string
               mailboxBytes:
                 description: How many bytes of ordinary messages may wait for one client.
-                maximum: 1099511627776
+                maximum: 17179869184
                 minimum: 4096
                 type: integer
               mailboxCapacity:
@@ -146,12 +146,12 @@ spec:
                 type: object
               senderBytes:
                 description: How many bytes of one sender's messages may wait, over all mailboxes.
-                maximum: 1099511627776
+                maximum: 17179869184
                 minimum: 4096
                 type: integer
               storeBytes:
                 description: How many bytes of messages may wait in all.
-                maximum: 1099511627776
+                maximum: 17179869184
                 minimum: 4096
                 type: integer
             required:

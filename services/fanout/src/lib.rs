@@ -20,6 +20,7 @@ use mcdata_platform::{
     rpc::{self, Address},
 };
 use mcdata_proto::internal::fanout_service_server::FanoutServiceServer;
+use tokio::task::JoinError;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -92,6 +93,12 @@ pub fn run(
                 stop.run_until_cancelled(backlog.keep_measuring()),
             );
         };
-        join!(join_all(drivers.map(tokio::spawn)), callers);
+        // A driver's panic ends the process, which would otherwise stay ready and deliver nothing.
+        let drivers = drivers.map(tokio::spawn).map(|driver| async {
+            if let Err(Ok(panic)) = driver.await.map_err(JoinError::try_into_panic) {
+                std::panic::resume_unwind(panic);
+            }
+        });
+        join!(join_all(drivers), callers);
     })
 }

@@ -9,8 +9,8 @@ use std::{
 use futures::{future::try_join_all, try_join};
 use mcdata_contracts::keys;
 use mcdata_model::{
-    AliasId, Binding, Bindings, ClientId, GroupId, Location, Procedure, Recipient, Request, Target,
-    Timestamp, TunnelUsage, UserId,
+    AliasId, Binding, Bindings, ClientId, GroupId, Indicators, Location, Procedure, Recipient, Request,
+    Target, Timestamp, TunnelUsage, UserId,
 };
 use mcdata_platform::store::{RecordKey, Store, StoreError};
 use mcdata_resources::{IndexedGroup, Resources};
@@ -29,6 +29,8 @@ pub struct State {
     pub affiliated: HashMap<GroupId, Affiliated>,
     /// The document of the request's group, if it has come from the group management server.
     pub managed_group: Option<Arc<IndexedGroup>>,
+    /// When the emergency state of the request's group last changed. It is read only for a request that tells of it.
+    pub group_changed_at: Option<Timestamp>,
     /// In order of activation.
     pub holders: HashMap<AliasId, Vec<Holder>>,
     pub locations: HashMap<UserId, Location>,
@@ -102,12 +104,13 @@ impl State {
             )
             .filter(|id| resources.alias(id.as_str()).is_some())
             .collect();
-        let (bindings, affiliated, holders) = try_join!(
+        let (bindings, affiliated, holders, group_changed_at) = try_join!(
             read_bindings(store, users, resources),
             read_affiliated(store, groups),
             read_holders(store, aliases.iter().collect()),
+            read_last_change(store, request),
         )?;
-        let mut state = Self { now, bindings, affiliated, holders, ..Self::default() };
+        let mut state = Self { now, bindings, affiliated, holders, group_changed_at, ..Self::default() };
         // Of a peer's group, only the one user's affiliation matters.
         if let Some(group) = addressed.group.filter(|id| resources.peers.of_group(id.as_str()).is_some()) {
             let user = relayed_to.unwrap_or(sender);
@@ -186,6 +189,15 @@ async fn read_bindings(
     let mut bindings = read_each(store, users, |user| keys::ingress::bindings(user.as_str())).await?;
     bindings.extend(remote.into_iter().map(|user| (user.clone(), Bindings::remote())));
     Ok(bindings)
+}
+
+async fn read_last_change(store: &Store, request: &Request) -> Result<Option<Timestamp>, StoreError> {
+    let Some(group) = request.target.group().filter(|_| request.indicators != Indicators::default()) else {
+        return Ok(None);
+    };
+    let state = store.read(&keys::fanout::group_state(group.as_str())).await?;
+    let marks = state.emergency.iter().chain(&state.imminent_peril).chain(state.alerts.values());
+    Ok(marks.map(|mark| Timestamp(mark.at)).max())
 }
 
 async fn read_holders(

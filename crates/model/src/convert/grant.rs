@@ -42,6 +42,7 @@ impl From<proto::Grant> for Grant {
             outside_group: grant.outside_group,
             session: grant.session.map(|terms| Box::new(terms.into())),
             peers_group: grant.peers_group,
+            not_before: crate::Timestamp(grant.not_before),
         }
     }
 }
@@ -60,6 +61,7 @@ impl From<Grant> for proto::Grant {
             outside_group: grant.outside_group,
             session: grant.session.as_deref().map(Into::into),
             peers_group: grant.peers_group,
+            not_before: grant.not_before.0,
         }
     }
 }

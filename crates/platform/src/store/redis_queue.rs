@@ -15,17 +15,18 @@ use super::{
 const PRIORITY_SPAN: u64 = 1 << 36;
 
 macro_rules! scripts {
-    ($($name:ident $file:literal,)*) => {$(
+    ($($name:ident $flags:literal $file:literal,)*) => {$(
         static $name: LazyLock<Script> =
-            LazyLock::new(|| Script::new(concat!(include_str!("lua/queue.lua"), include_str!(concat!("lua/", $file)))));
+            LazyLock::new(|| Script::new(concat!($flags, include_str!("lua/queue.lua"), include_str!(concat!("lua/", $file)))));
     )*};
 }
 
+// What empties a queue must run in a Redis that is full, or it would stay full.
 scripts! {
-    PUSH "queue_push.lua",
-    READ "queue_read.lua",
-    LARGEST "queue_largest.lua",
-    REMOVE "queue_remove.lua",
+    PUSH "" "queue_push.lua",
+    READ "#!lua flags=allow-oom\n" "queue_read.lua",
+    LARGEST "#!lua flags=allow-oom\n" "queue_largest.lua",
+    REMOVE "#!lua flags=allow-oom\n" "queue_remove.lua",
 }
 
 /// A value, its flow and its note.

@@ -145,7 +145,7 @@ impl Inner {
         let none = |()| None;
         Ok(match op {
             Op::Offer(offer) => Some(self.offer(Offer::clone(offer)).await),
-            Op::Publish(envelope) => none(bus.post(&**envelope, &envelope.letter.traceparent).await?),
+            Op::Publish(envelope) => none(bus.post(envelope, &envelope.letter.traceparent).await?),
             Op::RecordDispatch { letter, users } => none(ledger.dispatched(letter, users).await?),
             Op::RecordFailure { letter, addressee, reason } => {
                 none(ledger.failed(letter, addressee, *reason).await?)

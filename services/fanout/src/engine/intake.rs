@@ -2,11 +2,11 @@
 //! and apply it to its group's state. Records do this side by side, but one sender's letters of one rank leave in order.
 
 use std::{
-    collections::{HashMap, HashSet, VecDeque},
+    collections::{HashMap, VecDeque},
     sync::Arc,
 };
 
-use mcdata_model::{Envelope, Letter, Rank, Recipient, Timestamp, UserId};
+use mcdata_model::{Envelope, Letter, Rank, Recipient, UserId};
 
 use super::{
     Assignment, Claim, GroupState, Op, Outcome, Output, Record, Repeat, Reply, Scope, Token,
@@ -15,6 +15,7 @@ use super::{
     io::{replies, reply},
     partitions::Partitions,
     recording::RecordingWait,
+    repeats::{self, Earlier},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -210,62 +211,25 @@ impl Job {
     }
 
     fn claim(&self) -> Claim {
-        let mut clients = Vec::new();
-        for Recipient { user, clients: ids, holds, .. } in self.recipients.iter().chain(&self.invited) {
-            if *holds || ids.is_empty() {
-                clients.push(Token::of_client(user, None));
-            } else {
-                clients.extend(ids.iter().map(|id| Token::of_client(user, Some(id))));
-            }
-        }
         Claim {
             letter: Token::of_letter(self.letter.delivery_id()),
             acceptance: self.acceptance,
             accepted_at: self.letter.accepted_at,
             until: self.letter.accepted_at + self.letter.terms.duplicate_window,
-            clients: if self.hunt { vec![Token::HUNT] } else { clients },
+            clients: repeats::claimed(self.recipients.iter().chain(&self.invited), self.hunt),
         }
     }
 
-    /// A repeat is a duplicate only for a client that has the letter or will get it.
     fn leave_out_repeats(&mut self, partitions: &mut Partitions, id: u64, repeat: &Repeat) {
-        let failures: HashSet<_> = repeat.failures.iter().copied().collect();
-        // By client: the times of the earlier acceptances that it has or will get.
-        let (mut covered, mut first) = (HashMap::<Token, Vec<Timestamp>>::new(), None);
-        for Claim { clients, accepted_at, .. } in partitions.earlier_claims(id) {
-            first = Some(first.unwrap_or(*accepted_at).min(*accepted_at));
-            let unfailed = clients.iter().filter(|client| !failures.contains(&(**client, *accepted_at)));
-            unfailed.for_each(|client| covered.entry(*client).or_default().push(*accepted_at));
-        }
-        // A claim of format v1 has no time and no clients. It stands for each client that has not failed since.
-        let is_claimed_in_v1 = repeat.v1_claim.is_some_and(|acceptance| acceptance != self.acceptance);
         self.awaits_repeat = false;
-        let Some(first) = first.or(is_claimed_in_v1.then_some(Timestamp(1))) else { return };
-        (self.is_repeat, Arc::make_mut(&mut self.letter).first_accepted_at) = (true, Some(first));
-        let failed: HashSet<_> = failures.iter().map(|(client, _)| *client).collect();
-        let is_due =
-            |client: Token| !covered.contains_key(&client) && (!is_claimed_in_v1 || failed.contains(&client));
-        let keep = |Recipient { user, clients, holds, .. }: &mut Recipient| {
-            if self.hunt {
-                return is_due(Token::HUNT);
-            }
-            if !*holds && !clients.is_empty() {
-                clients.retain(|client| is_due(Token::of_client(user, Some(client))));
-                return !clients.is_empty();
-            }
-            let all_refused = |at: &Timestamp| {
-                !clients.is_empty()
-                    && clients
-                        .iter()
-                        .all(|client| failures.contains(&(Token::of_client(user, Some(client)), *at)))
-            };
-            let held = Token::of_client(user, None);
-            is_due(held) || covered.get(&held).is_some_and(|times| times.iter().all(all_refused))
+        let Some(earlier) = Earlier::of(self.acceptance, partitions.earlier_claims(id), repeat) else {
+            return;
         };
-        self.recipients.retain_mut(keep);
-        self.invited.retain_mut(keep);
-        let is_for_anyone = !self.recipients.is_empty() || !self.invited.is_empty();
-        partitions.narrow_claim(id, if is_for_anyone { self.claim().clients } else { Vec::new() });
+        self.is_repeat = true;
+        Arc::make_mut(&mut self.letter).first_accepted_at = Some(earlier.first_accepted_at);
+        earlier.leave_out(&mut self.recipients, self.hunt);
+        earlier.leave_out(&mut self.invited, self.hunt);
+        partitions.narrow_claim(id, self.claim().clients);
     }
 
     fn dispatch(self, cx: &mut Context) {

@@ -379,6 +379,13 @@ pub struct MailboxView {
     pub outranked: bool,
 }
 
+impl MailboxView {
+    /// The bounds, unless all its entries are of format v1.
+    pub(super) fn note(&self) -> Option<Note> {
+        self.front.iter().find_map(|waiting| waiting.note)
+    }
+}
+
 #[derive(Default)]
 pub struct Tails {
     pub lanes: Vec<LaneTail>,

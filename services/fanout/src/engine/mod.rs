@@ -16,6 +16,7 @@ mod mailbox;
 mod outcome;
 mod partitions;
 mod recording;
+mod repeats;
 mod token;
 
 use context::{Context, Event, Owner, Target};

@@ -185,6 +185,11 @@ impl<'a> Case<'a> {
             indicators,
             terms,
             peers_group: self.is_in_peers_group(),
+            not_before: self
+                .state
+                .group_changed_at
+                .map(|at| at + Duration::from_millis(1))
+                .unwrap_or_default(),
             organisation: self
                 .profile
                 .organisation

@@ -1,3 +1,4 @@
+#!lua flags=allow-oom
 local due, leased, now, lease_end, limit = KEYS[1], KEYS[2], ARGV[1], ARGV[2], tonumber(ARGV[3])
 
 local lapsed = redis.call('ZRANGE', leased, '-inf', now, 'BYSCORE', 'LIMIT', 0, limit, 'WITHSCORES')

@@ -1,3 +1,4 @@
+#!lua flags=allow-oom
 -- The map of amounts has their sum under an empty name. Without a name, this only reads the sum.
 local amounts, ends, now, name, amount, lifetime = KEYS[1], KEYS[2], ARGV[1], ARGV[2], ARGV[3], ARGV[4]
 

@@ -1,3 +1,4 @@
+#!lua flags=allow-oom
 -- A record that was written some other way may have holders that are not listed, so it is left to expire.
 local record, holders = KEYS[1], KEYS[2]
 

@@ -31,6 +31,16 @@ impl Belief {
     /// An older one is forgotten, unless a client that is logged on still holds something to be declared.
     pub const LIFETIME: Duration = Duration::from_secs(7 * 86_400);
 
+    /// Whether the letter that gave rise to it cancels the subject.
+    pub(super) fn is_about_cancellation(&self) -> bool {
+        let indicators = self.cause.indicators;
+        match self.subject {
+            Subject::Emergency => indicators.emergency == Some(false),
+            Subject::ImminentPeril => indicators.imminent_peril == Some(false),
+            Subject::Alert(_) => indicators.cancels_alert(),
+        }
+    }
+
     /// Its name among its user's beliefs. Each doubt has its own, so that nothing but its answer removes it.
     pub fn name(&self) -> String {
         let (client, group) = (&self.client, self.cause.group.as_ref().map_or("", GroupId::as_str));

@@ -222,6 +222,11 @@ impl CatchUp {
                 && is_logged_on(belief)
                 && !knows_of_end(belief, belief.version)
         };
+        // No client is told that something has ended, merely because it has been forgotten.
+        let is_known = |belief: &Belief, state: &GroupState| {
+            state.can_tell_of(&belief.subject, belief.version, belief.cause.peers_group)
+                || belief.is_about_cancellation()
+        };
         let mut settled = Vec::new();
         for belief in beliefs {
             let Some(key) = key(belief) else { continue };
@@ -231,13 +236,16 @@ impl CatchUp {
                 && is_logged_on(belief)
                 && (!is_in_force || affiliations.contains(&key))
             {
+                settled.push(belief.name());
+                if !is_in_force && !states.get(&key.1).is_some_and(|state| is_known(belief, state)) {
+                    continue;
+                }
                 let subjects = due.entry(key).or_default();
                 subjects.insert(belief.subject.clone(), &belief.cause);
                 // The emergency that the client has missed would have ended an imminent peril.
                 if belief.subject == Subject::Emergency && belief.cause.indicators.emergency() {
                     subjects.insert(Subject::ImminentPeril, &belief.cause);
                 }
-                settled.push(belief.name());
             } else if is_old(belief, now) && !is_held(belief) {
                 settled.push(belief.name());
             }
@@ -250,7 +258,10 @@ impl CatchUp {
             };
             let ended_at =
                 state.mark(&belief.subject).map_or(belief.version, |mark| mark.at.max(belief.version));
-            if !state.is_in_force(&belief.subject) && !knows_of_end(belief, ended_at) {
+            if !state.is_in_force(&belief.subject)
+                && is_known(belief, state)
+                && !knows_of_end(belief, ended_at)
+            {
                 subjects.insert(belief.subject.clone(), &belief.cause);
             }
         }

@@ -119,6 +119,14 @@ impl GroupState {
         }
     }
 
+    /// Whether the state can show what has become of a subject since `version`. A group of ours forgets nothing that is
+    /// in force, except alerts beyond its bound. The copy of a peer's state may have expired, or may never have been made.
+    pub(super) fn can_tell_of(&self, subject: &Subject, version: Timestamp, is_copy: bool) -> bool {
+        let may_have_forgotten =
+            is_copy || (matches!(subject, Subject::Alert(_)) && self.alerts.len() >= MAX_ALERTS);
+        !may_have_forgotten || self.version(subject) >= version
+    }
+
     /// Whether the state knows of the letter, and says the opposite of it about the subject.
     fn contradicts(&self, letter: &Letter, subject: &Subject, is_declared: bool) -> bool {
         self.version(subject) >= told_of(letter) && self.is_in_force(subject) != is_declared
@@ -242,5 +250,15 @@ mod tests {
         let alerts: Vec<_> = (0..=MAX_ALERTS).map(|n| letter(&format!("u{n:03}"), n as u64, ALERT)).collect();
         let kept = after(&alerts.iter().collect::<Vec<_>>());
         assert_eq!((kept.len(), kept[0].as_str()), (MAX_ALERTS, "u001"));
+    }
+
+    #[test]
+    fn what_may_have_been_forgotten_is_not_taken_for_cancelled() {
+        let (mut state, first) = (GroupState::default(), Subject::Alert(UserId::new("u1")));
+        assert!(state.can_tell_of(&first, Timestamp(1), false));
+        assert!(!state.can_tell_of(&Subject::Emergency, Timestamp(1), true));
+        (1..=MAX_ALERTS + 1).for_each(|n| _ = state.apply(&letter(&format!("u{n}"), n as u64, ALERT)));
+        assert!(!state.can_tell_of(&first, Timestamp(1), false));
+        assert!(state.can_tell_of(&Subject::Alert(UserId::new("u2")), Timestamp(2), true));
     }
 }

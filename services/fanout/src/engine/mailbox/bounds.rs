@@ -1,9 +1,11 @@
 //! How much may wait, and who gives way when there is too much.
 
+use std::collections::HashSet;
+
 use mcdata_model::Letter;
 
-use super::{Note, Waiting};
-use crate::engine::{Class, LaneTail, Usage, group};
+use super::{Entry, Note, Waiting};
+use crate::engine::{Class, Tails, Usage, group};
 
 /// What the store spends on each entry of a mailbox, and on each letter beside its content.
 pub const ENTRY_OVERHEAD: u64 = 640;
@@ -51,14 +53,23 @@ pub(super) fn is_over(note: Note, count: usize, weight: u64) -> bool {
     count > note.max_count || (count > 1 && weight > note.max_weight)
 }
 
-/// The entries to give up, as far as `lanes` show them: of the lowest rank, the newest of its largest sender.
+/// A mailbox's letters and weight, without the entries that are being removed.
+pub(super) fn without(count: usize, weight: u64, pending: &HashSet<Entry>) -> (usize, u64) {
+    (count.saturating_sub(pending.len()), weight.saturating_sub(pending.iter().map(Entry::weight).sum()))
+}
+
+/// The entries to give up, as far as the tails show them: of the lowest rank, the newest of its largest sender.
 pub(super) fn victims(
-    mut lanes: Vec<LaneTail>,
+    Tails { mut lanes, count, weight }: Tails,
     note: Note,
-    mut count: usize,
-    mut weight: u64,
+    pending: &HashSet<Entry>,
 ) -> Vec<Waiting> {
-    let mut victims = Vec::new();
+    let ((mut count, mut weight), mut victims) = (without(count, weight, pending), Vec::new());
+    for lane in &mut lanes {
+        for gone in lane.newest.extract_if(.., |waiting| pending.contains(&waiting.entry)) {
+            (lane.count, lane.weight) = (lane.count - 1, lane.weight.saturating_sub(gone.entry.weight()));
+        }
+    }
     let ranks: Vec<_> = lanes.iter().map(|lane| lane.newest.first().map(|newest| newest.rank)).collect();
     // A lane that is not shown may be as large as the last one that is.
     let floor = ranks.last().copied().zip(lanes.last().map(|last| last.weight));
@@ -86,7 +97,7 @@ mod tests {
     use mcdata_model::{LetterId, Priority, Terms, Urgency, UserId};
 
     use super::*;
-    use crate::engine::mailbox::tests::waiting;
+    use crate::engine::{LaneTail, mailbox::tests::waiting};
 
     /// The letters that are given up when `excess` too many wait in lanes of these ranks, senders and lengths.
     fn evicted(lanes: &[(u16, u64, u64)], excess: usize) -> Vec<String> {
@@ -97,7 +108,11 @@ mod tests {
         };
         let count = lanes.iter().map(|lane| lane.2 as usize).sum();
         let note = Note { max_count: count - excess, max_weight: u64::MAX, takers: 0 };
-        let victims = victims(lanes.iter().map(tail).collect(), note, count, 0);
+        let victims = victims(
+            Tails { lanes: lanes.iter().map(tail).collect(), count, weight: 0 },
+            note,
+            &HashSet::new(),
+        );
         victims.iter().map(|victim| victim.entry.letter.to_string()).collect()
     }
 

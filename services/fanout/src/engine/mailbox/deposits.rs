@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use mcdata_model::{FailureReason, Letter, LetterId, Rank, Timestamp, UserId};
+use mcdata_model::{FailureReason, Letter, Rank, UserId};
 
 use super::{ENTRY_OVERHEAD, Entry, LETTER_OVERHEAD, Mailbox, bounds};
 use crate::engine::{
@@ -150,7 +150,7 @@ fn admit(
 }
 
 fn keep(batch: &[Deposit]) -> Vec<Op> {
-    let mut letters: BTreeMap<(&LetterId, Timestamp), (&Arc<Letter>, Vec<Mailbox>)> = BTreeMap::new();
+    let mut letters = BTreeMap::new();
     for Deposit { mailboxes, letters: deposited, .. } in batch {
         for Deposited { letter, .. } in deposited {
             let key = (letter.delivery_id(), letter.accepted_at);

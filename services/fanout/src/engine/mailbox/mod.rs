@@ -7,10 +7,11 @@ mod bounds;
 mod deposits;
 mod log_ons;
 mod removals;
+mod rounds;
 mod visit;
 mod visits;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 pub use bounds::{ENTRY_OVERHEAD, LETTER_OVERHEAD};
 pub(super) use deposits::{Deposit, Deposited, Deposits};
@@ -67,6 +68,13 @@ impl Entry {
         }
     }
 
+    /// The entry's letter. The one that is stored may be from another acceptance of the same message.
+    fn complete(&self, stored: Letter) -> Letter {
+        let first_accepted_at =
+            stored.first_accepted_at.or(Some(stored.accepted_at).filter(|at| *at < self.accepted_at));
+        Letter { accepted_at: self.accepted_at, expires_at: self.expires_at, first_accepted_at, ..stored }
+    }
+
     /// What it counts for against the mailbox's bound in bytes.
     pub fn weight(&self) -> u64 {
         u64::from(self.bytes) + ENTRY_OVERHEAD
@@ -77,6 +85,9 @@ impl Entry {
         expires_at + RECORDING_GRACE
     }
 }
+
+/// An entry whose letter has been read.
+type Loaded = (Waiting, Arc<Letter>);
 
 /// What is kept beside an entry, so that a visit can judge it without its letter.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -1,35 +1,45 @@
-//! Takes entries out of a mailbox, once all that must follow from them has been done.
+//! Accounts for entries that are to leave a mailbox, and takes them out once all that follows from them has been done.
 
 use std::{
     collections::{HashMap, HashSet},
     sync::Arc,
 };
 
-use mcdata_model::Letter;
+use mcdata_model::{Client, FailureReason, Letter};
 
-use super::{Entry, Mailbox, Waiting};
+use super::{Entry, Loaded, Mailbox, VisitCall, Waiting};
 use crate::engine::{
-    Op, Outcome, Output, Reply,
+    Addressee, Op, Outcome, Output, Reply,
     context::{Context, Hold, Owner, Target},
+    group::{self, Offered},
     io::replies,
-    mailbox::VisitCall,
+    outcome,
 };
 
 /// While disposition is away, no more entries than this are given up.
 const MAX_PENDING: usize = 16_384;
 
-/// An entry that is to go.
-pub(super) struct Leaving {
-    pub(super) waiting: Waiting,
-    /// Absent if the store no longer has it.
-    pub(super) letter: Option<Arc<Letter>>,
-    /// The client has answered it, so the held original of a copy goes too.
-    pub(super) is_answered: bool,
+/// Why entries leave.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fate {
+    Delivered,
+    Failed(FailureReason),
+    /// The group's state has changed since, and the letter has nothing else to tell.
+    Overtaken,
+}
+
+impl Fate {
+    /// An answer to a copy ends the held original too.
+    fn is_answer(self) -> bool {
+        matches!(self, Self::Delivered | Self::Failed(FailureReason::Refused))
+    }
 }
 
 struct Removal {
     mailbox: Mailbox,
-    entries: Vec<Leaving>,
+    /// Each with its letter, unless the store no longer has it.
+    entries: Vec<(Waiting, Option<Arc<Letter>>)>,
+    is_answer: bool,
     /// The visit that started it. The removal outlasts the visit if need be.
     visit: Hold,
 }
@@ -42,20 +52,52 @@ pub(super) struct Removals {
 }
 
 impl Removals {
-    /// The entries stay until the hold that this returns has been released.
     pub(super) fn begin(
         &mut self,
         cx: &mut Context,
         mailbox: &Mailbox,
-        entries: Vec<Leaving>,
         visit: u64,
-    ) -> Hold {
-        let pending = self.pending.entry(mailbox.clone()).or_default();
-        pending.extend(entries.iter().map(|leaving| leaving.waiting.entry.clone()));
+        fate: Fate,
+        letters: Vec<Loaded>,
+    ) {
+        let entries =
+            letters.iter().map(|(waiting, letter)| (waiting.clone(), Some(letter.clone()))).collect();
+        if let Some(hold) = self.add(cx, mailbox, visit, entries, fate.is_answer()) {
+            letters.iter().for_each(|loaded| account_for(cx, mailbox, loaded, fate, &hold));
+            cx.release(hold);
+        }
+    }
+
+    /// For entries whose letter is gone, which takes an outage longer than it is kept, or a store that evicts.
+    pub(super) fn drop_missing(
+        &mut self,
+        cx: &mut Context,
+        mailbox: &Mailbox,
+        visit: u64,
+        entries: Vec<Waiting>,
+    ) {
+        let entries = entries.into_iter().map(|waiting| (waiting, None)).collect();
+        self.add(cx, mailbox, visit, entries, false).into_iter().for_each(|hold| cx.release(hold));
+    }
+
+    /// The entries stay until the hold that this returns has been released.
+    fn add(
+        &mut self,
+        cx: &mut Context,
+        mailbox: &Mailbox,
+        visit: u64,
+        entries: Vec<(Waiting, Option<Arc<Letter>>)>,
+        is_answer: bool,
+    ) -> Option<Hold> {
+        entries.first()?;
+        self.pending
+            .entry(mailbox.clone())
+            .or_default()
+            .extend(entries.iter().map(|(waiting, _)| waiting.entry.clone()));
         self.count += entries.len();
         let (id, visit) = (cx.new_id(), cx.hold(Owner::Visit(visit)));
-        self.removals.insert(id, Removal { mailbox: mailbox.clone(), entries, visit });
-        cx.hold(Owner::Removal(id))
+        self.removals.insert(id, Removal { mailbox: mailbox.clone(), entries, is_answer, visit });
+        Some(cx.hold(Owner::Removal(id)))
     }
 
     /// The entries of the mailbox that are accounted for, and may still be read from it.
@@ -68,34 +110,34 @@ impl Removals {
     }
 
     pub(super) fn remove(&mut self, cx: &mut Context, id: u64) {
-        let Some(Removal { mailbox, entries, .. }) = self.removals.get(&id) else { return };
-        let (held, is_taken) = (Mailbox::held(&mailbox.user), |leaving: &&Leaving| {
-            leaving.is_answered && leaving.waiting.takers().is_some()
-        });
-        let entry = |leaving: &Leaving| leaving.waiting.entry.clone();
-        let (mut originals, mut releases) = (Vec::new(), Vec::new());
-        let taken: Vec<_> = entries.iter().filter(is_taken).map(entry).collect();
+        let Some(Removal { mailbox, entries, is_answer, .. }) = self.removals.get(&id) else { return };
+        let (held, mut taken, mut releases) = (Mailbox::held(&mailbox.user), Vec::new(), Vec::new());
+        for (waiting, letter) in entries {
+            let mut mailboxes = vec![mailbox.clone()];
+            if *is_answer && waiting.takers().is_some() {
+                taken.push(waiting.entry.clone());
+                mailboxes.push(held.clone());
+            }
+            releases.extend(letter.clone().map(|letter| Op::ReleaseLetter { letter, mailboxes }));
+        }
+        let mut originals = Vec::new();
         if !taken.is_empty() {
-            // The original goes first, or it would be copied again. The held letters behind it can then be copied.
+            // The originals go first, or they would be copied again. The held letters behind them can then be copied.
             originals.push(Op::Remove { mailbox: held.clone(), entries: taken });
-            releases.push(Op::SetTimer { mailbox: held.clone(), class: cx.class, at: cx.now() });
+            releases.push(Op::SetTimer { mailbox: held, class: cx.class, at: cx.now() });
         }
-        for leaving in entries {
-            let mailboxes =
-                [mailbox.clone()].into_iter().chain(is_taken(&leaving).then(|| held.clone())).collect();
-            releases.extend(leaving.letter.clone().map(|letter| Op::ReleaseLetter { letter, mailboxes }));
-        }
-        let own = Op::Remove { mailbox: mailbox.clone(), entries: entries.iter().map(entry).collect() };
+        let entries = entries.iter().map(|(waiting, _)| waiting.entry.clone()).collect();
+        let own = Op::Remove { mailbox: mailbox.clone(), entries };
         cx.call(Target::Visit(VisitCall::Removal), id, vec![originals, vec![own], releases]);
     }
 
     pub(super) fn removed(&mut self, cx: &mut Context, id: u64, mut replies: Vec<Reply>) {
-        let Some(Removal { mailbox, entries, visit }) = self.removals.remove(&id) else { return };
+        let Some(Removal { mailbox, entries, visit, .. }) = self.removals.remove(&id) else { return };
         // A letter is not missing if its entry had gone too.
         let were_there = replies!(replies, Removed).last().is_some_and(|count| count > 0);
         let pending = self.pending.entry(mailbox.clone()).or_default();
         self.count -= entries.len();
-        for Leaving { waiting, letter, .. } in entries {
+        for (waiting, letter) in entries {
             pending.remove(&waiting.entry);
             if letter.is_none() && were_there {
                 cx.output(Output::Outcome(Outcome::Missing(waiting.entry.letter, mailbox.user.clone())));
@@ -109,5 +151,33 @@ impl Removals {
 
     pub(super) fn is_idle(&self) -> bool {
         self.removals.is_empty() && self.pending.is_empty()
+    }
+}
+
+fn account_for(cx: &mut Context, mailbox: &Mailbox, (waiting, letter): &Loaded, fate: Fate, hold: &Hold) {
+    let client = mailbox.client.clone().map(|id| Client { user: mailbox.user.clone(), id });
+    let (reason, addressees) = match (fate, waiting.takers(), client) {
+        (Fate::Delivered, _, Some(client)) => {
+            let hold = cx.share(hold);
+            return outcome::delivered(cx, letter, &client, Offered::Again, hold);
+        }
+        // An earlier attempt may have reached the client, though its answer was lost.
+        (Fate::Overtaken, _, Some(client)) => return group::doubt(cx, letter, client, true, hold),
+        (Fate::Delivered | Fate::Overtaken, _, None) => return,
+        // The held original, which ends with this refusal, counts as one of the user's clients.
+        (Fate::Failed(reason @ FailureReason::Refused), Some(takers), Some(client)) => {
+            let original = (takers > 1).then(|| Addressee::of_copy(&Mailbox::held(&mailbox.user), takers));
+            (reason, [original, Some(Addressee::of_taker(client, takers))])
+        }
+        (Fate::Failed(reason), Some(takers), _) => {
+            (reason, [None, Some(Addressee::of_copy(mailbox, takers))])
+        }
+        (Fate::Failed(reason), None, _) => {
+            (reason, [None, Some(Addressee::of(mailbox, waiting.entry.client_count))])
+        }
+    };
+    for addressee in addressees.into_iter().flatten() {
+        let hold = cx.share(hold);
+        outcome::failed(cx, letter, addressee, reason, hold);
     }
 }
