@@ -58,6 +58,10 @@ pub(super) enum Event {
     Deliver(Dispatch),
     Hunt(Dispatch),
     Deposit(Deposit),
+    NotDeposited {
+        lane: u64,
+        letter: Arc<Letter>,
+    },
     Heard(Hearing),
     Doubt(Doubt),
     /// Tell the user's clients what they may not know, and all of a group's state to one that has `joined` it.

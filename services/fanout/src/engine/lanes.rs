@@ -192,6 +192,13 @@ impl Lanes {
         }
     }
 
+    /// A held letter that found no room is not copied, since copies are exempt from the bounds in bytes.
+    pub(super) fn not_deposited(&mut self, cx: &mut Context, id: u64, letter: &Arc<Letter>) {
+        let Some(lane) = self.lanes.get_mut(&id) else { return };
+        let refused = lane.run.extract_if(.., |delivery| Arc::ptr_eq(&delivery.letter, letter));
+        refused.for_each(|delivery| cx.release(delivery.hold));
+    }
+
     pub(super) fn deposited(&mut self, cx: &mut Context, partitions: &mut Partitions, id: u64) {
         match self.lanes.get_mut(&id) {
             Some(lane) if !lane.run.is_empty() => lane.copy_to_takers(cx, partitions, id),
@@ -363,6 +370,7 @@ impl Lane {
             self.run.drain(..).for_each(|delivery| cx.release(delivery.hold));
         }
         let (are_copies, hold) = (!mailboxes.contains(&self.mailbox), cx.hold(Owner::Lane(id)));
-        cx.emit(Event::Deposit(Deposit { mailboxes, letters, delay, are_copies, hold }));
+        let copier = (!is_last).then_some(id);
+        cx.emit(Event::Deposit(Deposit { mailboxes, letters, delay, are_copies, copier, hold }));
     }
 }

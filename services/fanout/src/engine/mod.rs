@@ -131,6 +131,7 @@ impl Engine {
                 Event::Deliver(dispatch) => self.lanes.dispatch(cx, &mut self.partitions, dispatch),
                 Event::Hunt(dispatch) => self.hunts.dispatch(cx, dispatch),
                 Event::Deposit(deposit) => self.deposits.add(cx, deposit),
+                Event::NotDeposited { lane, letter } => self.lanes.not_deposited(cx, lane, &letter),
                 Event::Heard(hearing) => self.checks.add(cx, hearing),
                 Event::CatchUp { user, joined, hold } => self.catch_ups.add(cx, user, joined, hold),
                 Event::Announce(announcement) => self.announcements.add(cx, announcement),

@@ -30,7 +30,8 @@ impl Addressee {
 
     /// A client that has a copy of a held letter. The original still waits, and counts as one more client.
     pub(super) fn of_copy(mailbox: &Mailbox, takers: u32) -> Self {
-        Self { claim: None, ..Self::of(mailbox, takers + 1) }
+        let claim = mailbox.client.as_ref().map(|client| Token::of_copy(&mailbox.user, client));
+        Self { claim, ..Self::of(mailbox, takers + 1) }
     }
 
     /// A client that has answered a held letter. If it was the only taker, its answer stands for its user.

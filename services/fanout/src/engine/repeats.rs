@@ -61,11 +61,15 @@ impl Earlier {
                 clients.retain(|client| self.is_due(Token::of_client(user, Some(client))));
                 return !clients.is_empty();
             }
-            // A held letter is due again if it has failed as a whole, or each of the user's clients has refused it.
+            // A held letter is due again if it has failed as a whole. So it is if a refusal has ended it, and each of the
+            // user's clients has refused it or lost its copy.
             let has_refused =
                 |client, at| self.failures.contains(&(Token::of_client(user, Some(client)), at));
-            let all_refused =
-                |at: &Timestamp| !clients.is_empty() && clients.iter().all(|client| has_refused(client, *at));
+            let has_lost = |client, at| self.failures.contains(&(Token::of_copy(user, client), at));
+            let all_refused = |at: &Timestamp| {
+                clients.iter().any(|client| has_refused(client, *at))
+                    && clients.iter().all(|client| has_refused(client, *at) || has_lost(client, *at))
+            };
             let held = Token::of_client(user, None);
             self.is_due(held) || self.covered.get(&held).is_some_and(|times| times.iter().all(all_refused))
         });

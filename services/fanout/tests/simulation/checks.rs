@@ -41,6 +41,10 @@ struct Accepted {
     arrived: Vec<Target>,
     refused_by: Vec<Client>,
     failed: Vec<(Target, Timestamp)>,
+    /// An engine has begun to record a failure for these.
+    given_up: Vec<Target>,
+    /// The clients that were logged on when it was accepted.
+    named: Vec<ClientId>,
 }
 
 #[derive(Default)]
@@ -83,6 +87,8 @@ impl Checks {
             arrived: Vec::new(),
             refused_by: Vec::new(),
             failed: Vec::new(),
+            given_up: Vec::new(),
+            named: recipients.iter().flat_map(|recipient| recipient.clients.clone()).collect(),
         });
         accepted.is_unordered |= is_repeat || *hunt || !invited.is_empty();
         for Recipient { user, clients, .. } in recipients {
@@ -118,6 +124,16 @@ impl Checks {
 
     pub(crate) fn recorded(&mut self, letter: &Letter) {
         self.recorded.insert(letter.id.clone());
+    }
+
+    pub(crate) fn given_up(&mut self, letter: &Letter, Addressee { user, client, .. }: &Addressee) {
+        if let Some(accepted) = self.accepted.get_mut(&letter.id) {
+            accepted.given_up.push(target_of(letter, user, client.as_ref()));
+        }
+    }
+
+    pub(crate) fn is_given_up(&self, id: &LetterId, user: &UserId) -> bool {
+        self.accepted.get(id).is_some_and(|accepted| accepted.given_up.iter().any(|target| target.0 == *user))
     }
 
     pub(crate) fn lane_failed(&mut self, letter: &Letter, client: &Client, now: Timestamp) {
@@ -273,14 +289,20 @@ impl World {
         }
     }
 
-    /// Each sequence of a sender judges by what it last read, so the bounds allow for those that read together.
+    /// Each rank of each sender judges by what it last read, and held letters are copied afterwards. The bounds allow
+    /// for that.
     pub(crate) fn check_usage(&mut self, letter: &Letter) {
         if self.terms.sender_bytes < 1 << 20
             && !self.has_faults
             && letter.sds().is_some()
             && letter.group.is_none()
         {
-            let usage = self.store.usage(&letter.sender, self.now());
+            // The server's notices of a group's state are bounded by their mailboxes alone.
+            let counts = |kept: &Letter| {
+                kept.expires_at > self.now()
+                    && kept.notice().is_none_or(|notice| notice.kind != NoticeKind::State)
+            };
+            let usage = self.store.usage_by(&letter.sender, counts);
             if usage.of_sender > 4 * self.terms.sender_bytes || usage.of_all > 4 * self.terms.store_bytes {
                 self.checks.complain(format!("5: {usage:?} is beyond the bounds"), &[letter.sender.as_str()]);
             }
@@ -326,7 +348,13 @@ impl World {
         for (id, later, client) in std::mem::take(&mut self.checks.overtaken) {
             let accepted = &self.checks.accepted[&id];
             let target = target_of(&accepted.letter, &client.user, Some(&client.id));
-            if !self.has_faults || accepted.failed.iter().all(|(failed, _)| *failed != target) {
+            // After a crash, a letter that had been given up may get a second chance, behind later ones.
+            let is_second_chance = accepted.given_up.contains(&target);
+            // A group's letter waits only so long for a client that has logged on since to get its held letters.
+            let is_late_copy = target.1.is_none()
+                && !accepted.named.contains(&client.id)
+                && self.checks.accepted[&later].letter.group.is_some();
+            if !self.has_faults || !(is_second_chance || is_late_copy) {
                 self.checks.complain(
                     format!("2: {later} overtook {id} at {}", client.id),
                     &[id.as_str(), later.as_str()],

@@ -111,6 +111,11 @@ impl World {
     fn output(&mut self, process: ProcessId, class: Class, output: Output) {
         match output {
             Output::Call(Call { ticket, steps, .. }) => {
+                for op in steps.iter().flatten() {
+                    if let Op::RecordFailure { letter, addressee, .. } = op {
+                        self.checks.given_up(letter, addressee);
+                    }
+                }
                 let (id, steps) = (self.serial(), steps.into());
                 self.processes.calls.insert(
                     id,
@@ -134,8 +139,9 @@ impl World {
             }
             Output::Outcome(Outcome::Missing(letter, user)) => {
                 note!(self, "{letter} is missing for {user}");
-                // A push that is repeated after its letter has been delivered leaves an entry without a letter.
-                if !self.has_faults {
+                // A push that is repeated after its letter has been delivered leaves an entry without a letter. So
+                // does a held letter that is copied to a full mailbox again while its first copy is being given up.
+                if !self.has_faults && !self.checks.is_given_up(&letter, &user) {
                     self.checks.complain(
                         format!("{letter} is missing from the store for {user}"),
                         &[letter.as_str()],

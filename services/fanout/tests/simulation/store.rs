@@ -171,8 +171,12 @@ impl Store {
 
     /// A letter counts until it expires.
     pub(crate) fn usage(&self, sender: &UserId, now: Timestamp) -> Usage {
+        self.usage_by(sender, |letter| letter.expires_at > now)
+    }
+
+    pub(crate) fn usage_by(&self, sender: &UserId, counts: impl Fn(&Letter) -> bool) -> Usage {
         let mut usage = Usage::default();
-        for (letter, holders) in self.letters.values().filter(|(letter, _)| letter.expires_at > now) {
+        for (letter, holders) in self.letters.values().filter(|(letter, _)| counts(letter)) {
             let bytes =
                 letter.content_bytes() as u64 + LETTER_OVERHEAD + holders.len() as u64 * ENTRY_OVERHEAD;
             usage.of_all += bytes;

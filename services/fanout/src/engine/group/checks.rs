@@ -87,8 +87,10 @@ struct Told {
     is_declared: bool,
     offered: Offered,
     answered: Moment,
-    /// The client had the letter early, and has been told the opposite since.
-    has_heard_otherwise: bool,
+    /// The client had the letter early, and what it has been told since may have left it believing these instead.
+    heard_since: BTreeSet<(Subject, bool)>,
+    /// A later letter has replaced it, but for its effect on an imminent peril.
+    is_superseded: bool,
     hold: Hold,
 }
 
@@ -149,7 +151,15 @@ impl Checks {
         });
         for (subject, is_declared) in told_by(&letter) {
             let (letter, answered, hold) = (letter.clone(), cx.moment(), cx.share(&hold));
-            let told = Told { letter, is_declared, offered, answered, has_heard_otherwise: false, hold };
+            let told = Told {
+                letter,
+                is_declared,
+                offered,
+                answered,
+                heard_since: BTreeSet::new(),
+                is_superseded: false,
+                hold,
+            };
             group.gathered.add(cx, (client.clone(), subject), told);
         }
         cx.release(hold);
@@ -203,8 +213,15 @@ impl Batch {
         {
             perils.extract_if(.., |peril| told.follows(peril)).for_each(|peril| cx.release(peril.hold));
         }
+        // A cancellation need not end an imminent peril that the client has heard of since an early letter.
+        let may_leave_peril = key.1 == Subject::Emergency && !told.is_declared;
+        let is_done = |earlier: &mut Told| {
+            let follows = told.follows(earlier);
+            earlier.is_superseded |= follows;
+            follows && !(may_leave_peril && earlier.offered.may_precede_change())
+        };
         let earlier = self.0.entry(key).or_default();
-        earlier.extract_if(.., |earlier| told.follows(earlier)).for_each(|earlier| cx.release(earlier.hold));
+        earlier.extract_if(.., is_done).for_each(|earlier| cx.release(earlier.hold));
         earlier.push(told);
     }
 
@@ -217,7 +234,7 @@ impl Batch {
     fn writes(&self) -> Vec<Op> {
         let (mut by_user, mut causes) = (BTreeMap::<_, Vec<_>>::new(), HashMap::new());
         for ((client, subject), told) in &self.0 {
-            for Told { letter, is_declared, answered, .. } in told {
+            for Told { letter, is_declared, answered, .. } in told.iter().filter(|told| !told.is_superseded) {
                 by_user.entry(client.user.clone()).or_default().push(Belief {
                     client: client.id.clone(),
                     subject: subject.clone(),
@@ -237,12 +254,24 @@ impl Batch {
     fn note_contrary(&mut self, earlier: &BTreeMap<UserId, Vec<Belief>>) {
         for ((client, subject), told) in &mut self.0 {
             for own in told.iter_mut().filter(|told| told.offered.may_precede_change()) {
-                own.has_heard_otherwise |= earlier.get(&client.user).into_iter().flatten().any(|belief| {
-                    (&belief.client, &belief.cause.group, &belief.subject)
-                        == (&client.id, &own.letter.group, subject)
+                let since = earlier.get(&client.user).into_iter().flatten().filter(|belief| {
+                    (&belief.client, &belief.cause.group) == (&client.id, &own.letter.group)
                         && belief.at >= own.letter.accepted_at
-                        && (belief.believed == Believed::Declared) != own.is_declared
                 });
+                own.heard_since.extend(since.filter_map(|belief| {
+                    let is_declared = belief.believed == Believed::Declared;
+                    // An emergency, and its end too, ends an imminent peril: in the client, and in the state.
+                    match (&belief.subject, subject) {
+                        (Subject::Emergency, Subject::ImminentPeril) => {
+                            own.is_declared.then_some((Subject::ImminentPeril, false))
+                        }
+                        (Subject::ImminentPeril, Subject::Emergency) => {
+                            is_declared.then_some((Subject::ImminentPeril, true))
+                        }
+                        (heard, _) => (heard == subject && is_declared != own.is_declared)
+                            .then(|| (subject.clone(), is_declared)),
+                    }
+                }));
             }
         }
     }
@@ -252,20 +281,27 @@ impl Batch {
         let (mut wrong, mut holds, now) = (BTreeMap::new(), Vec::new(), cx.now());
         for ((client, subject), all) in take(&mut self.0) {
             for told in all {
-                let correction = |is_declared| state.correction(&told.letter, &subject, is_declared);
-                let otherwise = || correction(!told.is_declared).filter(|_| told.has_heard_otherwise);
-                let (version, correction) =
-                    (state.version(&subject), correction(told.is_declared).or_else(otherwise));
+                let believed = told.heard_since.iter().cloned().chain([(subject.clone(), told.is_declared)]);
+                let corrections: Vec<_> = believed
+                    .filter(|(heard, _)| !told.is_superseded || *heard != subject)
+                    .filter_map(|(subject, is_declared)| {
+                        state.correction(&told.letter, &subject, is_declared)
+                    })
+                    .collect();
                 // The change is newer than the answer, so its own letter may be about to reach the client.
-                if correction.is_some()
-                    && version >= told.started()
+                if !corrections.is_empty()
+                    && state.version(&subject) >= told.started()
                     && told.answered.time.until(now) < CHANGE_WAIT
                 {
                     self.0.entry((client.clone(), subject.clone())).or_default().push(told);
                     continue;
                 }
-                if let Some(subject) = correction {
-                    wrong.entry(subject).or_insert((told.letter, BTreeSet::new())).1.insert(client.clone());
+                for subject in corrections {
+                    wrong
+                        .entry(subject)
+                        .or_insert((told.letter.clone(), BTreeSet::new()))
+                        .1
+                        .insert(client.clone());
                 }
                 holds.push(told.hold);
             }

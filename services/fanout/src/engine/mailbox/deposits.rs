@@ -13,7 +13,7 @@ use mcdata_model::{FailureReason, Letter, Rank, UserId};
 use super::{ENTRY_OVERHEAD, Entry, LETTER_OVERHEAD, Mailbox, bounds};
 use crate::engine::{
     Addressee, Op, Outcome, Output, Push, PushResult, Pushed, Reply, Token, Usage,
-    context::{Context, Hold, Target},
+    context::{Context, Event, Hold, Target},
     io::{replies, reply},
     outcome,
 };
@@ -30,6 +30,8 @@ pub(in crate::engine) struct Deposit {
     pub(in crate::engine) delay: Duration,
     /// They are copies of letters in the user's held mailbox.
     pub(in crate::engine) are_copies: bool,
+    /// The lane that will copy the letters afterwards, and so must know of any that is refused.
+    pub(in crate::engine) copier: Option<u64>,
     /// Released when each letter is in the mailboxes or has been refused.
     pub(in crate::engine) hold: Hold,
 }
@@ -221,6 +223,9 @@ fn refuse(cx: &mut Context, deposit: &Deposit, mailbox: &Mailbox, deposited: &De
         0 => Addressee::of(mailbox, deposited.client_count),
         takers => Addressee::of_copy(mailbox, takers),
     };
+    if let Some(lane) = deposit.copier {
+        cx.emit(Event::NotDeposited { lane, letter: deposited.letter.clone() });
+    }
     let hold = cx.share(&deposited.hold);
     outcome::failed(cx, &deposited.letter, addressee, FailureReason::MailboxFull, hold);
 }

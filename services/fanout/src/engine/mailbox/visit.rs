@@ -318,6 +318,7 @@ impl Visit {
                 letters,
                 delay: Duration::ZERO,
                 are_copies: true,
+                copier: None,
                 hold,
             }));
         }
