@@ -56,6 +56,10 @@ impl Rounds {
         self.response == Response::Answering
     }
 
+    pub(super) fn has_skipped(&self) -> bool {
+        !self.skipped.is_empty()
+    }
+
     /// The read that starts a round, or else when to make the next visit.
     pub(super) fn read(&self, mailbox: &Mailbox) -> Result<Op, Option<Timestamp>> {
         if self.skipped.len() >= MAX_SKIPPED_LANES {

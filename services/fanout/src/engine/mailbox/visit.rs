@@ -143,7 +143,11 @@ impl Visit {
     fn go_on(&mut self, cx: &mut Context, shared: &mut Shared, mut replies: Vec<Reply>) {
         match replace(&mut self.step, Step::Waiting) {
             Step::Reading(pending) => {
-                self.rounds.locate(&self.mailbox, &reply!(replies, Bindings), cx.now());
+                // The read left out lanes that failed at the client's old address, and those may come first.
+                let is_partial = self.rounds.has_skipped();
+                if self.rounds.locate(&self.mailbox, &reply!(replies, Bindings), cx.now()) && is_partial {
+                    return self.read(cx, shared);
+                }
                 self.look_over(cx, shared, reply!(replies, Mailbox), pending);
             }
             Step::ReadingLargest(view, pending) => {
