@@ -135,9 +135,9 @@ async fn the_first_creator_wins(store: Store) {
 }
 
 async fn things_expire_and_a_lifetime_is_never_shortened(store: Store) {
-    let record = |name: &str| RecordKey::<u64>::new(format!("record-{name}"));
+    let record = |name: &str| RecordKey::<u64>::new(format!("{{record-{name}}}"));
     let map = |name: &str| MapKey::<u64>::new(format!("map-{name}"));
-    let queue = |name: &str| QueueKey::<u64>::new(format!("queue-{name}"));
+    let queue = |name: &str| QueueKey::<u64>::new(format!("{{queue-{name}}}"));
     store.put(&record("put"), &1, BRIEF).await.unwrap();
     store.swap(&record("swap"), None, Change::Put(1, Some(BRIEF))).await.unwrap();
     for (name, lifetime) in [("brief", BRIEF), ("long", LONG), ("long", BRIEF)] {
@@ -193,9 +193,9 @@ async fn front(
 
 async fn a_queue_orders_by_priority_then_arrival(store: Store) {
     use Pushed::{AlreadyThere, Behind, First, Full};
-    let key = QueueKey::<u64>::new("queue".into());
+    let key = QueueKey::<u64>::new("{queue}".into());
     let push = async |priority, values: &[u64], limit| {
-        push(&store, "queue", values, to_flow(priority, 1, limit)).await
+        push(&store, "{queue}", values, to_flow(priority, 1, limit)).await
     };
     assert_eq!(push(0, &[9, 3, 9, 7, 1], 3).await, [First, Behind, AlreadyThere, Behind, Full]);
     assert_eq!(push(767, &[8, 2, 91], 9).await, [First, Behind, Full]);
@@ -210,11 +210,11 @@ async fn a_queue_orders_by_priority_then_arrival(store: Store) {
 }
 
 async fn a_queue_is_read_by_flow_and_knows_its_largest(store: Store) {
-    let key = QueueKey::<u64>::new("queue".into());
+    let key = QueueKey::<u64>::new("{queue}".into());
     for (priority, id, values) in
         [(0, u64::MAX, &[1, 2][..]), (0, 7, &[3, 4, 5]), (0, u64::MAX, &[6]), (9, 7, &[50]), (300, 7, &[8])]
     {
-        push(&store, "queue", values, to_flow(priority, id, 9)).await;
+        push(&store, "{queue}", values, to_flow(priority, id, 9)).await;
     }
     assert_eq!(front(&store, &key, &[], 1, 9).await, [(300, 8), (9, 50), (0, 1), (0, 3)]);
     let skip = [Flow { priority: 300, id: 7 }, Flow { priority: 0, id: u64::MAX }];
