@@ -7,6 +7,7 @@ pub mod binary;
 pub mod gre;
 mod hop;
 mod identity;
+mod mc_service;
 pub mod media_type;
 pub mod msrp;
 pub mod multipart;
@@ -16,6 +17,7 @@ pub mod xml;
 
 pub use hop::{Hop, InvalidHop, Transport};
 pub use identity::{ClientId, Identity, IdentityError};
+pub use mc_service::McService;
 pub use point::Point;
 pub use service::Service;
 

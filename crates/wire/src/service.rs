@@ -47,9 +47,7 @@ impl Service {
 
     /// The services that a header value names, by whole ICSI or by feature tag.
     pub fn named_in(header: &str) -> impl Iterator<Item = Self> {
-        header
-            .split([';', ',', '"', '=', ' ', '\t'])
-            .filter_map(|word| Self::iter().find(|service| service.is_named_by(word)))
+        words_in(header).filter_map(|word| Self::iter().find(|service| service.is_named_by(word)))
     }
 
     // Some peers match only the upper-case escape.
@@ -57,20 +55,23 @@ impl Service {
         self.icsi().replace(':', "%3A")
     }
 
-    fn is_named_by(self, word: &str) -> bool {
-        if word.eq_ignore_ascii_case(self.feature_tag()) {
-            return true;
-        }
-        let mut rest = word.as_bytes();
-        for expected in self.icsi().bytes() {
-            rest = match rest {
-                [b'%', b'3', b'A' | b'a', tail @ ..] if expected == b':' => tail,
-                [byte, tail @ ..] if byte.eq_ignore_ascii_case(&expected) => tail,
-                _ => return false,
-            };
-        }
-        rest.is_empty()
+    fn is_named_by(self, word: &[u8]) -> bool {
+        [self.feature_tag(), self.icsi()].iter().any(|name| after_escaped(word, name) == Some(&[]))
     }
+}
+
+/// The words of a header value that could each be an ICSI or a feature tag.
+pub(crate) fn words_in(header: &str) -> impl Iterator<Item = &[u8]> {
+    header.as_bytes().split(|byte| matches!(byte, b';' | b',' | b'"' | b'=' | b' ' | b'\t'))
+}
+
+/// What follows `prefix`, which may be in any case and have its colons escaped.
+pub(crate) fn after_escaped<'a>(word: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
+    prefix.bytes().try_fold(word, |rest, expected| match rest {
+        [b'%', b'3', b'A' | b'a', tail @ ..] if expected == b':' => Some(tail),
+        [byte, tail @ ..] if byte.eq_ignore_ascii_case(&expected) => Some(tail),
+        _ => None,
+    })
 }
 
 #[cfg(test)]

@@ -10,11 +10,17 @@ use mcdata_wire::{
     xml::{Info, PresenceKind, RequestType},
 };
 
-use super::refusal::{malformed, xml_fault};
+use super::{
+    mc_service::keep_own_parts,
+    refusal::{malformed, xml_fault},
+};
 
-/// Returns the parts of a request's body, and its mcdata-info, which is empty if there is none.
+/// Returns the parts of a request's body, and its mcdata-info, which is empty if there is none. The parts of other MC
+/// services are left out.
 pub(crate) fn read_body(request: &mcdata_sip::Fields) -> Result<(Body, Info), Denial> {
-    let body = Body::parse(request.header("Content-Type").as_deref(), &request.body).map_err(malformed)?;
+    let mut body =
+        Body::parse(request.header("Content-Type").as_deref(), &request.body).map_err(malformed)?;
+    keep_own_parts(&mut body, request.cseq_method)?;
     let info = body.first(media_type::INFO).map(|xml| Info::parse(xml)).transpose().map_err(xml_fault)?;
     Ok((body, info.unwrap_or_default()))
 }

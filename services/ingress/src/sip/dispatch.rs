@@ -14,6 +14,7 @@ use super::{
     call::InviteHandler,
     callers::Callers,
     handlers::{Handlers, answer_at_once},
+    mc_service,
     origin::Origin,
     parse,
     peer::{peer_origin, read_from_peer},
@@ -148,6 +149,9 @@ impl Dispatcher {
         let is_for_subscription = request.method == Method::Notify && matches!(peer, Ok(Some(_)));
         if let Some(reply) = answer_at_once(request).filter(|_| !is_for_subscription) {
             return ControlFlow::Break(Ok(reply));
+        }
+        if let Err(denial) = mc_service::check_headers(request) {
+            return ControlFlow::Break(Err(denial));
         }
         match peer.and_then(|peer| peer.map(|peer| peer_origin(&self.peers, peer, request)).transpose()) {
             Ok(origin) => ControlFlow::Continue(origin.or_else(|| Origin::of(request, flow))),

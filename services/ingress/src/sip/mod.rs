@@ -11,6 +11,7 @@ mod dispatch;
 mod gate;
 mod handlers;
 mod log_on;
+mod mc_service;
 mod message;
 mod notify;
 mod origin;

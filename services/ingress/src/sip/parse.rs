@@ -17,6 +17,7 @@ use memchr::memmem::Finder;
 
 use super::{
     body::read_body,
+    mc_service::SERVICE_HEADERS,
     refusal::{malformed, xml_fault},
 };
 
@@ -150,9 +151,7 @@ pub(super) fn check_service(request: &Request, proposal: &Proposal) -> Result<()
     Refusal::ServiceNotNamed.unless(match proposal.request.procedure {
         Procedure::Message => {
             proposal.request.content.parts_missing
-                || ["Accept-Contact", "P-Preferred-Service", "P-Asserted-Service"]
-                    .into_iter()
-                    .any(|header| names(header, &own))
+                || SERVICE_HEADERS.into_iter().any(|header| names(header, &own))
         }
         Procedure::Report | Procedure::OpenTransfer | Procedure::OpenSession => names("Accept-Contact", &own),
         Procedure::Notice => names("Accept-Contact", &[Icsi::Base, Icsi::Sds, Icsi::FileDistribution]),
