@@ -158,7 +158,8 @@ async fn glare_is_refused_and_then_resolved(setup: Setup) {
         tokio::join!(at_alice.change(Change { emergency: Some(false), ..Change::default() }), refuse);
     assert_eq!(outcome(cancelled), "603");
 
-    let moved = Body(vec![sdp("msrp://127.0.0.1:9/other;tcp", "active"), info_part(&Info::default())]);
+    // The server would have to connect to an address that is not allowed.
+    let moved = Body(vec![sdp("msrp://0.0.0.0:9/other;tcp", "passive"), info_part(&Info::default())]);
     raw.request(&dialog, "3 INVITE", "", &moved).await;
     assert_eq!(raw.response("3 INVITE").await.status(), 488);
 }
@@ -195,7 +196,7 @@ async fn session_timers_are_negotiated_refreshed_and_enforced(setup: Setup) {
 }
 
 async fn logging_off_or_a_lost_connection_ends_a_session(setup: Setup) {
-    let mut lab = setup.start().await;
+    let mut lab = setup.flags(&["--return-timeout", "1s"]).start().await;
     let [alice, bob, carol, dave] = lab.users(["alice", "bob", "carol", "dave"]).await;
     let (at_alice, [_at_bob]) = session(&alice, &call("bob"), [&bob]).await;
     bob.disconnect().await;
@@ -216,7 +217,7 @@ async fn logging_off_or_a_lost_connection_ends_a_session(setup: Setup) {
 #[tokio::test]
 #[ignore = "needs Kafka and Redis"]
 async fn a_lost_ingress_process_takes_only_its_own_clients_out_of_a_session() {
-    let mut lab = Setup::cluster().start().await;
+    let mut lab = Setup::cluster().flags(&["--return-timeout", "1s"]).start().await;
     let [alice, bob, carol] = lab.yard(["alice", "bob", "carol"]).await;
     let (at_alice, [at_bob, at_carol]) = session(&alice, &call_group("yard"), [&bob, &carol]).await;
     lab.process("ingress-2").kill();

@@ -82,7 +82,7 @@ async fn the_server_does_not_connect_to_an_address_that_is_denied() {
 }
 
 async fn chunks_reports_halves_and_bad_frames(setup: Setup) {
-    let lab = setup.service(json!({"maxSdsBytes": 1000})).start().await;
+    let lab = setup.service(json!({"maxSdsBytes": 1000})).flags(&["--return-timeout", "1s"]).start().await;
     let (alice, bob) = (Phone::log_on(&lab, "alice").await, lab.user("bob").await);
     let mut invitation = offer(RequestType::OneToOneSdsSession, &Target::User(id("bob")));
     let ((_, answer), at_bob) = tokio::join!(alice.call("", &invitation), join(&bob));

@@ -119,10 +119,14 @@ impl IngressPool {
     /// Opens a leg to the invitation's client.
     pub async fn invite(&self, invitation: Invitation) -> Result<SignalStream, Status> {
         let binding = invitation.binding.clone().unwrap_or_default();
+        self.open_leg(&binding, signal::Kind::Invitation(invitation)).await
+    }
+
+    /// Opens a stream to the process that holds a client.
+    pub async fn open_leg(&self, binding: &Binding, first: signal::Kind) -> Result<SignalStream, Status> {
         let open = |process: Arc<Process>| {
-            let first = signal::Kind::Invitation(invitation.clone());
             SignalStream::dial(
-                first,
+                first.clone(),
                 |signal| InviteRequest { signal },
                 move |requests| async move { process.client.clone().invite(requests).await },
                 |response| response.signal,

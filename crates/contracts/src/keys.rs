@@ -21,6 +21,11 @@ pub mod ingress {
         RecordKey::new(format!("subscriptions:{{{user}}}"))
     }
 
+    /// By the tag that the server has given a call or a subscription.
+    pub fn dialog(local_tag: &str) -> RecordKey<DialogOwner> {
+        RecordKey::new(format!("dialog:{{{local_tag}}}"))
+    }
+
     pub fn peer_answer(letter: &mcdata_model::Letter) -> RecordKey<PeerAnswer> {
         RecordKey::new(format!("peer-answer:{{{}}}:{}", letter.delivery_id(), letter.accepted_at.0))
     }

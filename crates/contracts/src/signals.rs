@@ -56,6 +56,16 @@ impl SignalStream {
         )
     }
 
+    /// Both ends of a stream within one process.
+    pub fn pair() -> (Self, Self) {
+        let ((one, from_one), (other, from_other)) = (mpsc::channel(MAX_UNSENT), mpsc::channel(MAX_UNSENT));
+        let end = |outgoing, mut arriving: mpsc::Receiver<Kind>| Self {
+            outgoing,
+            incoming: stream::poll_fn(move |context| arriving.poll_recv(context)).boxed(),
+        };
+        (end(one, from_other), end(other, from_one))
+    }
+
     /// A signal for a leg that has ended is dropped; [`SignalStream::next`] tells of the end.
     pub fn send(&self, signal: Kind) -> impl Future<Output = ()> + use<> {
         let outgoing = self.outgoing.clone();

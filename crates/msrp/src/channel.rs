@@ -1,6 +1,7 @@
 //! One session, from its URI to its connection.
 
 use std::{
+    collections::hash_map::Entry,
     io,
     net::SocketAddr,
     sync::{Arc, atomic::AtomicBool},
@@ -51,6 +52,13 @@ pub(crate) struct Session {
     pub(crate) events: Mutex<Option<mpsc::Sender<Event>>>,
 }
 
+impl Session {
+    /// Whether the peer has this session ID. Hosts are not compared, as a NAT changes them.
+    pub(crate) fn is_with(&self, id: &str) -> bool {
+        self.peer.get().and_then(|path| path.last()).is_some_and(|end| end.session == id)
+    }
+}
+
 /// Ends the session when the last handle on it has gone.
 pub(crate) struct Lease {
     pub(crate) session: Arc<Session>,
@@ -59,7 +67,14 @@ pub(crate) struct Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.shared.sessions.lock().remove(&self.session.local.session);
+        if let Entry::Occupied(mut all) =
+            self.shared.sessions.lock().entry(self.session.local.session.clone())
+        {
+            all.get_mut().retain(|session| !Arc::ptr_eq(session, &self.session));
+            if all.get().is_empty() {
+                all.remove();
+            }
+        }
         if let Some(connection) = self.session.connection.get() {
             connection.on_session_ended.notify_one();
         }
@@ -82,7 +97,7 @@ impl Channel {
             connection: SetOnce::new(),
             events: Some(sender).into(),
         });
-        shared.sessions.lock().insert(session.local.session.clone(), session.clone());
+        shared.sessions.lock().entry(session.local.session.clone()).or_default().push(session.clone());
         Self { lease: Lease { session, shared }, events }
     }
 

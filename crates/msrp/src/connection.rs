@@ -7,12 +7,12 @@ use mcdata_wire::msrp::{Decoder, Encoded};
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    sync::{Notify, OwnedSemaphorePermit, mpsc, oneshot},
+    sync::{Notify, OwnedSemaphorePermit, mpsc, oneshot, watch},
     time::{Instant, sleep_until, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
-use crate::{TIMEOUT, channel::Session, endpoint::Shared, inbound::Inbound};
+use crate::{TIMEOUT, channel::Session, endpoint::Shared, inbound::Inbound, reports::Reports};
 
 /// How long a connection may take to be set up and to name its first session.
 pub(crate) const BIND_TIMEOUT: Duration = Duration::from_secs(10);
@@ -29,6 +29,8 @@ pub(crate) struct Connection {
     responses: mpsc::Sender<Encoded>,
     /// By transaction ID: who waits for the status and comment of a response.
     pub(crate) awaited: Mutex<HashMap<String, oneshot::Sender<(u16, String)>>>,
+    /// By message ID: what the REPORTs on a message that is being sent have said.
+    pub(crate) reports: Mutex<HashMap<String, watch::Sender<Reports>>>,
     pub(crate) on_session_ended: Notify,
     pub(crate) closed: CancellationToken,
 }
@@ -57,6 +59,7 @@ pub(crate) fn start(
         chunks,
         responses,
         awaited: Mutex::default(),
+        reports: Mutex::default(),
         on_session_ended: Notify::new(),
         closed: CancellationToken::new(),
     });

@@ -21,8 +21,8 @@ use crate::{
 const MAX_CONNECTIONS: usize = 50_000;
 
 pub(crate) struct Shared {
-    /// By session ID, which is unguessable.
-    pub(crate) sessions: Mutex<HashMap<String, Arc<Session>>>,
+    /// By session ID, which is unguessable. A session and its successors share one, and the newest is last.
+    pub(crate) sessions: Mutex<HashMap<String, Vec<Arc<Session>>>>,
     pub(crate) connection_permits: Arc<Semaphore>,
     stop: CancellationToken,
 }
@@ -64,6 +64,12 @@ impl Endpoint {
     /// A session at `address`, whose messages may be up to `max_bytes` long.
     pub fn open(&self, address: SocketAddr, tls: bool, max_bytes: usize) -> Channel {
         Channel::new(self.shared.clone(), Uri::new(address, tls, random_id()), max_bytes)
+    }
+
+    /// A successor to the session at `uri`, for after a new offer (RFC 4975 5.4). The next connection that names the
+    /// URI is the successor's, while one that the earlier session has goes on until that is dropped.
+    pub fn reopen(&self, uri: Uri, max_bytes: usize) -> Channel {
+        Channel::new(self.shared.clone(), uri, max_bytes)
     }
 
     pub fn connection_count(&self) -> usize {

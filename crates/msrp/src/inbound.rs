@@ -172,7 +172,9 @@ impl Inbound {
     /// Returns whether any is left.
     pub(crate) fn forget_ended_sessions(&mut self) -> bool {
         let live = self.shared.sessions.lock();
-        self.sessions.retain(|id, _| live.contains_key(id));
+        self.sessions.retain(|id, bound| {
+            live.get(id).is_some_and(|all| all.iter().any(|session| Arc::ptr_eq(session, &bound.session)))
+        });
         !self.sessions.is_empty()
     }
 
@@ -216,7 +218,12 @@ impl Inbound {
                     .zip([(status, comment)])
                     .for_each(|(waiter, response)| drop(waiter.send(response)));
             }
-            Kind::Report => {}
+            Kind::Report => {
+                let awaited = self.connection.reports.lock();
+                if let Some(reports) = head.header("Message-ID").and_then(|id| awaited.get(id)) {
+                    reports.send_modify(|reports| reports.note(&head));
+                }
+            }
             Kind::Send | Kind::OtherRequest => {
                 let admitted = self.admit(&head).await;
                 let message = head.header("Message-ID").unwrap_or_default().into();
@@ -242,22 +249,17 @@ impl Inbound {
         let path = |name| head.header(name).and_then(|text| Uri::path(text).ok()?.pop()).ok_or(BAD_REQUEST);
         let (to, from) = (path("To-Path")?.session, path("From-Path")?.session);
         let range = head.byte_range().filter(|_| head.header("Message-ID").is_some()).ok_or(BAD_REQUEST)?;
-        let session = self
-            .shared
-            .sessions
-            .lock()
-            .get(&to)
-            .filter(|session| session.local.tls == self.connection.tls)
-            .cloned()
-            .ok_or(NO_SESSION)?;
-        // A peer may connect before its SDP has been read here. Hosts are not compared, as a NAT changes them.
-        let peer = timeout(BIND_TIMEOUT, session.peer.wait()).await.map_err(|_| NO_SESSION)?;
-        if peer.last().is_none_or(|end| end.session != from) {
+        if self.sessions.get(&to).is_some_and(|bound| bound.session.is_with(&from)) {
+            return Ok((to, range.offset));
+        }
+        let newest = self.shared.sessions.lock().get(&to).and_then(|all| all.last().cloned());
+        let session = newest.filter(|session| session.local.tls == self.connection.tls).ok_or(NO_SESSION)?;
+        // A peer may connect before its SDP has been read here.
+        timeout(BIND_TIMEOUT, session.peer.wait()).await.map_err(|_| NO_SESSION)?;
+        if !session.is_with(&from) {
             return Err(NO_SESSION);
         }
-        if !self.sessions.contains_key(&to) {
-            self.bind(session)?;
-        }
+        self.bind(session)?;
         Ok((to, range.offset))
     }
 }

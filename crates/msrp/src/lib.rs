@@ -8,6 +8,7 @@ mod channel;
 mod connection;
 mod endpoint;
 mod inbound;
+mod reports;
 mod sender;
 mod tls;
 

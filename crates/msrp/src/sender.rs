@@ -4,9 +4,12 @@ use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use mcdata_wire::msrp::{Flag, Head, Kind};
-use tokio::{sync::oneshot, time::timeout};
+use tokio::{
+    sync::{oneshot, watch},
+    time::{sleep, timeout},
+};
 
-use crate::{TIMEOUT, channel::Lease, connection::Connection, random_id};
+use crate::{TIMEOUT, channel::Lease, connection::Connection, random_id, reports::Reports};
 
 const CHUNK_BYTES: usize = 64 * 1024;
 /// A longer chunk must not say where it ends, so that a relay can interrupt it (RFC 4975 7.1.1).
@@ -17,6 +20,9 @@ const MAX_UNANSWERED_CHUNKS: usize = 4;
 pub enum SendError {
     #[error("refused with MSRP {status} {comment}")]
     Refused { status: u16, comment: String },
+    /// A relay took the message, and then could not reach the peer.
+    #[error("reported as lost with MSRP {status}")]
+    Lost { status: u16 },
     #[error("no MSRP response came in time")]
     Timeout,
     #[error("the MSRP connection is closed")]
@@ -35,7 +41,7 @@ impl Sender {
         Self { lease, connection, to_path }
     }
 
-    /// Resolves when every chunk has been answered.
+    /// Resolves when the peer has the whole message.
     pub async fn send(
         &self,
         content_type: &str,
@@ -49,9 +55,12 @@ impl Sender {
 
     /// Starts a message whose bytes are not all there yet.
     pub fn begin(&self, content_type: &str, total: Option<usize>) -> Outgoing {
+        let (id, (reporter, reports)) = (random_id(), watch::channel(Reports::default()));
+        self.connection.reports.lock().insert(id.clone(), reporter);
         Outgoing {
             sender: self.clone(),
-            id: random_id(),
+            id,
+            reports,
             content_type: content_type.into(),
             extensions: Vec::new(),
             total,
@@ -63,11 +72,18 @@ impl Sender {
     pub async fn closed(&self) {
         self.connection.closed.cancelled().await;
     }
+
+    /// A relay answers a chunk before it passes the chunk on, so only a REPORT says that the peer has it
+    /// (RFC 4976 6.4.1).
+    fn is_relayed(&self) -> bool {
+        self.lease.session.peer.get().is_some_and(|path| path.len() > 1)
+    }
 }
 
 pub struct Outgoing {
     sender: Sender,
     id: String,
+    reports: watch::Receiver<Reports>,
     content_type: String,
     extensions: Vec<(&'static str, String)>,
     total: Option<usize>,
@@ -93,7 +109,22 @@ impl Outgoing {
         let last = rest.split_off(rest.len().saturating_sub(1) / CHUNK_BYTES * CHUNK_BYTES);
         self.write(rest).await?;
         self.send_chunk(last, Flag::Complete).await?;
-        self.await_answers(0).await
+        self.await_answers(0).await?;
+        if self.sender.is_relayed() && self.sent > 0 {
+            self.await_reports().await?;
+        }
+        self.reports.borrow().check()
+    }
+
+    /// Waits until REPORTs have confirmed every byte, or one has told of a failure.
+    async fn await_reports(&mut self) -> Result<(), SendError> {
+        let length = self.sent;
+        tokio::select! {
+            biased;
+            _ = self.reports.wait_for(|reports| reports.settle(length)) => Ok(()),
+            () = self.sender.closed() => Err(SendError::Closed),
+            () = sleep(TIMEOUT) => Err(SendError::Timeout),
+        }
     }
 
     /// Tells the peer to discard what it has.
@@ -103,6 +134,7 @@ impl Outgoing {
 
     async fn send_chunk(&mut self, bytes: Bytes, flag: Flag) -> Result<(), SendError> {
         self.await_answers(MAX_UNANSWERED_CHUNKS - 1).await?;
+        self.reports.borrow().check()?;
         let or_star = |number: Option<usize>| number.map_or("*".into(), |number| number.to_string());
         let end = Some(self.sent + bytes.len()).filter(|_| bytes.len() <= MAX_UNINTERRUPTIBLE_BYTES);
         let head = Head { transaction: random_id(), kind: Kind::Send, headers: Vec::new() }
@@ -110,6 +142,8 @@ impl Outgoing {
             .with("From-Path", &self.sender.lease.session.local)
             .with("Message-ID", &self.id)
             .with("Byte-Range", format!("{}-{}/{}", self.sent + 1, or_star(end), or_star(self.total)));
+        let wants_report = self.sender.is_relayed() && self.sent + bytes.len() > 0;
+        let head = if wants_report { head.with("Success-Report", "yes") } else { head };
         let head = self.extensions.iter().fold(head, |head, (name, value)| head.with(name, value));
         let head = if bytes.is_empty() { head } else { head.with("Content-Type", &self.content_type) };
         let (connection, (waiter, answer)) = (&self.sender.connection, oneshot::channel());
@@ -149,6 +183,7 @@ impl Outgoing {
 
 impl Drop for Outgoing {
     fn drop(&mut self) {
+        self.sender.connection.reports.lock().remove(&self.id);
         let mut awaited = self.sender.connection.awaited.lock();
         self.unanswered.iter().for_each(|(transaction, _)| drop(awaited.remove(transaction)));
     }

@@ -113,8 +113,16 @@ impl ShortData {
 
     /// The signalling part and the payload part.
     pub fn to_parts(&self, now: Timestamp) -> Result<(Bytes, Bytes), Denial> {
-        let signalling =
-            self.signalling(now)?.encode().map_err(|error| Denial::invalid("metadata", error))?;
+        self.parts_with(&self.signalling(now)?)
+    }
+
+    /// The same for a session, where only the signalling says who speaks (TS 24.282 15.2.15).
+    pub fn to_parts_from(&self, sender: &str, now: Timestamp) -> Result<(Bytes, Bytes), Denial> {
+        self.parts_with(&SdsSignalling { sender: Some(sender.into()), ..self.signalling(now)? })
+    }
+
+    fn parts_with(&self, signalling: &SdsSignalling) -> Result<(Bytes, Bytes), Denial> {
+        let signalling = signalling.encode().map_err(|error| Denial::invalid("metadata", error))?;
         Ok((signalling, self.data_payload()?.encode().map_err(|error| Denial::invalid("payloads", error))?))
     }
 

@@ -138,7 +138,7 @@ pub struct Endpoint {
 
 impl Endpoint {
     /// The receiver yields the requests of each flow in the order they arrived, without retransmissions,
-    /// ACKs, CANCELs and those within a [`Call`](crate::Call).
+    /// CANCELs, the ACKs that are expected on that flow, and the requests within a [`Call`](crate::Call) on it.
     pub fn new(config: Config) -> (Self, mpsc::Receiver<Incoming>) {
         let (requests, receiver) = mpsc::channel(MAX_WAITING_REQUESTS);
         let stop = CancellationToken::new();

@@ -57,15 +57,15 @@ impl OpenInvite {
         Self { flow: flow.clone(), key, events }
     }
 
-    /// Returns whether the response was acknowledged.
+    /// Returns whether the response was acknowledged. The wait outlasts the flow, as the ACK may come on another.
     async fn repeat(self, response: Bytes) -> bool {
         let mut schedule = Schedule::new(Instant::now(), false, false);
         loop {
             tokio::select! {
                 biased;
                 () = self.events.acknowledged.cancelled() => return true,
-                () = self.flow.closed() => return false,
                 () = sleep_until(schedule.deadline()) => match schedule.on_deadline(Instant::now()) {
+                    Due::Retransmit if self.flow.is_closed() => {}
                     Due::Retransmit => self.flow.send(response.clone(), true),
                     Due::Timeout => return false,
                 },

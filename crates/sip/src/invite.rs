@@ -1,13 +1,23 @@
-//! Sending an INVITE: its transaction, its CANCEL and its ACK (RFC 3261 9.1, 13.2.2, 17.1.1).
+//! Sending an INVITE: its transaction, its CANCEL and its ACKs (RFC 3261 9.1, 13.2.2, 17.1.1).
 
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Dialog, Draft, Flow, Method, RequestError, Response,
+    Dialog, Draft, Flow, Method, Reason, RequestError, Response,
     flow::{ClientTransaction, new_branch},
+    sent_invites::Acknowledgement,
     transaction::LIFETIME,
 };
+
+/// Keeps an INVITE in its flow's table. Once it is dropped, responses are expected for one more lifetime.
+struct Sent<'a>(&'a Flow, &'a str);
+
+impl Drop for Sent<'_> {
+    fn drop(&mut self) {
+        self.0.routes().0.lock().sent_invites.finish(self.1, Instant::now());
+    }
+}
 
 impl Flow {
     /// Resolves to the final response, which it has acknowledged; a success also confirms `dialog`. Once the
@@ -19,6 +29,8 @@ impl Flow {
         cancel: &CancellationToken,
     ) -> Result<Response, RequestError> {
         let branch = new_branch();
+        self.routes().0.lock().sent_invites.start(&branch, dialog.clone());
+        let _sent = Sent(self, &branch);
         let mut transaction = ClientTransaction::start(self, draft, branch.clone());
         // A CANCEL must wait for this first response, or it could overtake the INVITE.
         let mut response = transaction.next_response().await?;
@@ -38,20 +50,28 @@ impl Flow {
                 }
             };
         }
-        let (ack, ack_branch) = if response.status.is_success() {
+        if response.status.is_success() {
             dialog.confirm(&response);
-            (dialog.draft(Method::Ack), new_branch())
-        } else {
-            (
-                Dialog { remote_tag: response.tag_of("To"), ..dialog.clone() }.draft(Method::Ack),
-                branch.clone(),
-            )
-        };
-        let ack = ack.encode(self.id.transport, self.local_address(), &ack_branch);
-        self.routes().remember_ack(&branch, ack.clone(), Instant::now());
+        }
+        let ack = self.routes().0.lock().sent_invites.acknowledge(&response);
         // Or it would swallow a response that is repeated just after the ACK.
         drop(transaction);
-        self.send(ack, true);
+        ack.iter().for_each(|ack| self.send_ack(ack));
         Ok(response)
+    }
+
+    /// Passes a response to its transaction. A final response to an INVITE that no one waits for is acknowledged,
+    /// and a call that it sets up is ended (RFC 3261 13.2.2.4).
+    pub(crate) fn on_response(&self, response: Response) {
+        let Some(ack) = self.routes().on_response(response) else { return };
+        self.send_ack(&ack);
+        if let Some(mut unwanted) = ack.new_dialog {
+            let reason = Reason::new(200, "the call is no longer on offer").header_value();
+            tokio::spawn(self.request(&unwanted.request(Method::Bye).header("Reason", reason)));
+        }
+    }
+
+    fn send_ack(&self, Acknowledgement { draft, branch, .. }: &Acknowledgement) {
+        self.send(draft.encode(self.id.transport, self.local_address(), branch), true);
     }
 }

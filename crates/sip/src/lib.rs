@@ -20,11 +20,14 @@ pub mod raw;
 mod rejection;
 mod routes;
 pub mod sdp;
+mod sent_invites;
 mod transaction;
 mod transport;
 mod trunk;
 
-pub use call::{Call, CallConfig, CallError, CallEvent, Content, Reason, TimerConfig};
+pub use call::{
+    Call, CallConfig, CallError, CallEvent, CallState, Content, Reason, SessionTimer, TimerConfig,
+};
 pub use dialog::Dialog;
 pub use draft::{Draft, Headers, Reply, Status};
 pub use endpoint::{Config, Deferrer, Endpoint, Gate};
@@ -38,6 +41,11 @@ pub use trunk::Trunk;
 /// With the headers that the server adds, a body of this size still fits one UDP datagram.
 pub const MAX_BODY_BYTES: usize = 60 * 1024;
 pub const MAX_HEAD_BYTES: usize = 16 * 1024;
+
+/// Whether [`random_token`] could have made it.
+pub fn is_random_token(word: &str) -> bool {
+    word.len() == uuid::fmt::Simple::LENGTH && word.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
 
 /// An unguessable word for a tag, Call-ID, branch or multipart boundary.
 pub fn random_token() -> String {

@@ -321,6 +321,14 @@ pub(crate) mod tests {
         }
     }
 
+    pub(crate) fn response(status: u16, tag: &str, headers: &str) -> Response {
+        let text = with(headers)
+            .replace("OPTIONS sip:x SIP/2.0", &format!("SIP/2.0 {status} Phrase"))
+            .replace("t: sip:b@x", &format!("t: <sip:b@x>;tag={tag}"));
+        let Ok(Message::Response(response)) = Message::parse(text.into()) else { panic!("malformed") };
+        response
+    }
+
     pub(crate) fn with(headers: &str) -> String {
         OPTIONS.replace("l: 0", &format!("{headers}\r\nl: 0"))
     }

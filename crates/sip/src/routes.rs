@@ -1,20 +1,16 @@
 //! Where the messages that arrive on a socket go, if not to the application. A peer's address is part of
 //! each key for requests, so no peer can acknowledge, cancel or end what is another's.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    net::SocketAddr,
-};
+use std::{collections::HashMap, net::SocketAddr};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::{
-    sync::{mpsc, watch},
-    time::Instant,
-};
+use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Incoming, Method, Reply, Request, Response, Status, transaction::LIFETIME};
+use crate::{
+    Incoming, Method, Reply, Request, Response, Status,
+    sent_invites::{Acknowledgement, SentInvites, answerer},
+};
 
 /// A branch, and the method, since a CANCEL has the branch of its INVITE.
 pub(crate) type TransactionKey = (String, Method);
@@ -36,9 +32,7 @@ pub(crate) struct Tables {
     pub(crate) transactions: HashMap<TransactionKey, watch::Sender<Option<Response>>>,
     pub(crate) invites: HashMap<InviteKey, InviteEvents>,
     pub(crate) dialogs: HashMap<DialogKey, mpsc::Sender<Incoming>>,
-    /// By the branch of the INVITE, for a final response that comes again.
-    acks: HashMap<String, Bytes>,
-    ack_expiry: VecDeque<(Instant, String)>,
+    pub(crate) sent_invites: SentInvites,
 }
 
 impl Tables {
@@ -63,53 +57,46 @@ pub(crate) fn invite_key(peer: SocketAddr, request: &Request) -> InviteKey {
 }
 
 impl Routes {
-    /// Returns an ACK that is to be sent again.
-    pub(crate) fn on_response(&self, response: Response) -> Option<Bytes> {
-        let tables = self.0.lock();
-        let key = (response.branch.clone(), response.cseq_method);
-        let Some(waiter) = tables.transactions.get(&key) else {
-            return tables
-                .acks
-                .get(&key.0)
-                .filter(|_| key.1 == Method::Invite && response.status.is_final())
-                .cloned();
-        };
-        // The first final response stands, whatever is reordered behind it.
-        let is_undecided = waiter.borrow().as_ref().is_none_or(|earlier| !earlier.status.is_final());
-        if is_undecided {
-            waiter.send_replace(Some(response));
+    /// Returns the ACK for a response that no transaction takes.
+    pub(crate) fn on_response(&self, response: Response) -> Option<Acknowledgement> {
+        let mut tables = self.0.lock();
+        let needs_ack = response.cseq_method == Method::Invite && response.status.is_final();
+        if let Some(waiter) = tables.transactions.get(&(response.branch.clone(), response.cseq_method)) {
+            // The first final response stands, whatever is reordered behind it.
+            let decided = waiter.borrow().clone().filter(|earlier| earlier.status.is_final());
+            match decided {
+                None => {
+                    waiter.send_replace(Some(response));
+                    return None;
+                }
+                // The transaction is about to acknowledge it.
+                Some(first) if needs_ack && answerer(&first) == answerer(&response) => return None,
+                Some(_) => {}
+            }
         }
-        None
+        needs_ack.then(|| tables.sent_invites.acknowledge(&response))?
     }
 
-    pub(crate) fn remember_ack(&self, branch: &str, ack: Bytes, now: Instant) {
-        let tables = &mut *self.0.lock();
-        while let Some((_, ended)) = tables.ack_expiry.pop_front_if(|(end, _)| *end <= now) {
-            tables.acks.remove(&ended);
-        }
-        tables.acks.insert(branch.into(), ack);
-        tables.ack_expiry.push_back((now + LIFETIME, branch.into()));
-    }
-
-    /// Returns the request if it is for the application.
+    /// Returns the request if it is for the application. That includes one within a call that is on another flow.
     pub(crate) fn on_request(&self, mut incoming: Incoming) -> Option<Incoming> {
         let (request, peer) = (&incoming.request, incoming.flow.party());
-        if matches!(request.method, Method::Ack | Method::Cancel) {
-            let events = self.0.lock().invites.get(&invite_key(peer, request)).cloned();
-            match (request.method, events) {
-                (Method::Ack, Some(events)) => events.acknowledged.cancel(),
-                (_, Some(events)) => {
-                    incoming.responder.retag(&incoming.request, events.tag);
-                    incoming.responder.send(&Reply::new(Status::OK));
-                    events.cancelled.cancel();
-                }
-                (_, None) => incoming.responder.send(&Reply::new(Status::DOES_NOT_EXIST)),
-            }
+        let refers_to_invite = matches!(request.method, Method::Ack | Method::Cancel);
+        let invite = refers_to_invite.then(|| self.0.lock().invites.get(&invite_key(peer, request)).cloned());
+        let invite = invite.flatten();
+        if request.method == Method::Cancel {
+            let Some(events) = invite else {
+                incoming.responder.send(&Reply::new(Status::DOES_NOT_EXIST));
+                return None;
+            };
+            incoming.responder.retag(&incoming.request, events.tag);
+            incoming.responder.send(&Reply::new(Status::OK));
+            events.cancelled.cancel();
             return None;
         }
+        invite.iter().for_each(|events| events.acknowledged.cancel());
         let key = request.to.tag.clone().map(|tag| (peer, request.call_id.clone(), tag));
         let Some(dialog) = key.and_then(|key| self.0.lock().dialogs.get(&key).cloned()) else {
-            return Some(incoming);
+            return invite.is_none().then_some(incoming);
         };
         // One that does not fit is dropped, and so answered 500.
         drop(dialog.try_send(incoming));

@@ -31,6 +31,7 @@ pub enum Direction {
     SendRecv,
     SendOnly,
     RecvOnly,
+    Inactive,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -54,11 +55,30 @@ pub struct Sdp {
     pub key_management: Option<String>,
     /// The other media lines before and after it, as an answer declines them (RFC 3264 section 6).
     declined: [String; 2],
+    /// What the line says, which for a tunnel has no place in `media`.
+    direction: Direction,
+    /// From the origin line.
+    version: u64,
 }
 
 impl Sdp {
     pub fn offer(media: Media) -> Self {
-        Self { media, key_management: None, declined: Default::default() }
+        let direction = if let Media::Msrp(msrp) = &media { msrp.direction } else { Direction::SendRecv };
+        Self { media, key_management: None, declined: Default::default(), direction, version: 1 }
+    }
+
+    pub fn direction(&self) -> Direction {
+        self.direction
+    }
+
+    /// This end's answer to a later offer. Its version rises only if it differs from this (RFC 3264 section 8).
+    pub fn revised(&self, offer: &Self, media: Media) -> Self {
+        let answer = Self {
+            key_management: self.key_management.clone(),
+            version: self.version,
+            ..offer.answer(media)
+        };
+        Self { version: self.version + u64::from(answer != *self), ..answer }
     }
 
     pub fn answer(&self, media: Media) -> Self {
@@ -81,7 +101,13 @@ impl Sdp {
                 .collect()
         };
         let declined = [decline(&session.media[..index]), decline(&session.media[index + 1..])];
-        Ok(Self { media, key_management: attribute(&session, line, "key-mgmt"), declined })
+        Ok(Self {
+            media,
+            key_management: attribute(&session, line, "key-mgmt"),
+            declined,
+            direction: direction(&session, line),
+            version: session.origin.session_version,
+        })
     }
 
     pub fn encode(&self) -> String {
@@ -100,7 +126,8 @@ impl Sdp {
         }
         let (address, [before, after]) =
             (format!("IN {} {ip}", if ip.is_ipv4() { "IP4" } else { "IP6" }), &self.declined);
-        format!("v=0\r\no=- 1 1 {address}\r\ns=-\r\nc={address}\r\nt=0 0\r\n{before}{lines}{after}")
+        let version = self.version;
+        format!("v=0\r\no=- 1 {version} {address}\r\ns=-\r\nc={address}\r\nt=0 0\r\n{before}{lines}{after}")
     }
 }
 
@@ -124,6 +151,11 @@ fn attribute(session: &SessionDescription, line: &MediaDescription, name: &str) 
     line.attributes.iter().chain(&session.attributes).find(|attribute| attribute.name == name)?.value.clone()
 }
 
+fn direction(session: &SessionDescription, line: &MediaDescription) -> Direction {
+    let mut attributes = line.attributes.iter().chain(&session.attributes);
+    attributes.find_map(|attribute| attribute.name.parse().ok()).unwrap_or(Direction::SendRecv)
+}
+
 fn read_media(session: &SessionDescription, line: &MediaDescription) -> Option<Media> {
     let protocol = line.protocol.to_ascii_uppercase();
     match (line.media.as_str(), protocol.as_str(), line.port) {
@@ -132,15 +164,10 @@ fn read_media(session: &SessionDescription, line: &MediaDescription) -> Option<M
             let path = Uri::path(&attribute(session, line, "path")?).ok()?;
             // Otherwise it is unclear whether the connection is to be secure.
             let agrees = path.first().is_some_and(|hop| hop.tls == protocol.contains("TLS"));
-            let direction = line
-                .attributes
-                .iter()
-                .chain(&session.attributes)
-                .find_map(|attribute| attribute.name.parse().ok());
             agrees.then_some(Media::Msrp(Msrp {
                 path,
                 setup: attribute(session, line, "setup").and_then(|value| value.trim().parse().ok()),
-                direction: direction.unwrap_or(Direction::SendRecv),
+                direction: direction(session, line),
                 fingerprint: attribute(session, line, "fingerprint"),
             }))
         }
@@ -181,6 +208,18 @@ mod tests {
             "{answer}"
         );
         assert_eq!(Sdp::parse(answer.as_bytes()).unwrap().media, offer.media);
+    }
+
+    #[test]
+    fn a_later_answer_has_the_lines_of_its_offer_and_a_new_version_only_if_it_differs() {
+        const TUNNEL: &str = "m=application 5 udp MCDATA";
+        let offer = parse(TUNNEL).unwrap();
+        let first = Sdp::parse(offer.answer(offer.media.clone()).encode().as_bytes()).unwrap();
+        assert_eq!(first.revised(&offer, first.media.clone()).encode(), first.encode());
+        let wider = parse(&format!("{TUNNEL}\r\na=inactive\r\nm=audio 4 RTP/AVP 0")).unwrap();
+        assert_eq!(wider.direction(), Direction::Inactive);
+        let second = first.revised(&wider, first.media.clone()).encode();
+        assert!(second.contains("o=- 1 2 ") && second.ends_with("m=audio 0 RTP/AVP 0\r\n"), "{second}");
     }
 
     #[test]

@@ -38,6 +38,8 @@ pub struct Config {
     pub disposition: Address,
     pub alias: Address,
     pub media: Address,
+    /// The media service is in this process. Calls are then ended when it stops, and not left for another to resume.
+    pub media_stops_too: bool,
     /// Any ingress process.
     pub ingress: Address,
 }

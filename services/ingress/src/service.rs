@@ -19,7 +19,7 @@ use crate::{
     overload::{Admission, Stage},
     registration::Registrar,
     shutdown::Shutdown,
-    sip::{AliasClient, Inviter, Notifier, NotifyTrigger, PeerClient},
+    sip::{AliasClient, Calls, Inviter, Notifier, NotifyTrigger, PeerClient},
 };
 
 const FIRST_SIGNAL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -27,6 +27,7 @@ const FIRST_SIGNAL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The parts that start something towards a SIP client or a peer.
 pub(crate) struct SipOutbound {
     pub(crate) inviter: Arc<Inviter>,
+    pub(crate) calls: Arc<Calls>,
     pub(crate) notifier: Arc<Notifier>,
     pub(crate) peers: Arc<PeerClient>,
     pub(crate) aliases: Arc<AliasClient>,
@@ -88,17 +89,20 @@ impl InternalService {
         Some(self.delivery.deliver(terms, own.filter_map(Option::clone)))
     }
 
-    /// Waits for the invitation with which the media service opens a leg, and passes it to the client's API.
+    /// Waits for the signal with which the media service opens or resumes a leg, and passes it to the client's API.
     fn on_invitation(&self, mut stream: SignalStream) {
-        let (sip, api) = (self.sip.inviter.clone(), self.api.invitations.clone());
+        let (sip, calls, api) =
+            (self.sip.inviter.clone(), self.sip.calls.clone(), self.api.invitations.clone());
         self.shutdown.spawn(async move {
-            if let Ok(Some(signal::Kind::Invitation(invitation))) =
-                timeout(FIRST_SIGNAL_TIMEOUT, stream.next()).await
-            {
-                match invitation.binding.as_ref().is_some_and(Binding::speaks_sip) {
-                    true => sip.invite(invitation, stream).await,
-                    false => api.invite(invitation, stream).await,
+            match timeout(FIRST_SIGNAL_TIMEOUT, stream.next()).await {
+                Ok(Some(signal::Kind::Invitation(invitation))) => {
+                    match invitation.binding.as_ref().is_some_and(Binding::speaks_sip) {
+                        true => sip.invite(invitation, stream).await,
+                        false => api.invite(invitation, stream).await,
+                    }
                 }
+                Ok(Some(signal::Kind::Resumption(resumption))) => calls.resume(resumption, stream).await,
+                _ => {}
             }
         });
     }

@@ -91,8 +91,16 @@ pub fn run(
     let callers = Arc::new(sip::Callers::new(store, &registrar));
     let responses = Arc::new(sip::Responses::new(&settings, &refusals, metrics));
     let subscriptions = Arc::new(sip::SubscriptionStore::new(store, &registrar, &processes));
-    let notifier = Arc::new(sip::Notifier::new(&subscriptions, &registrar, &presence, &router));
-    let calls = Arc::new(sip::Calls::new(&legs, &responses, config.session_timers));
+    let notifier = Arc::new(sip::Notifier::new(&subscriptions, &registrar, &presence, &router, &settings));
+    let call_context = sip::CallContext {
+        replies: sip::CallReplies::new(&responses, &settings, config.session_timers),
+        locator: sip::Locator::new(&registrar, &router),
+        owners: sip::DialogOwners::new(store),
+        legs: legs.clone(),
+        shutdown: shutdown.clone(),
+        media_stops_too: config.media_stops_too,
+    };
+    let calls = Arc::new(sip::Calls::new(call_context, &media));
     let aliases = Arc::new(sip::AliasClient::new(&peers, &shutdown));
     let alias_server = sip::AliasServer::new(&peers, &presence, &policy, store, &settings);
     sip::shed_unparsed(&endpoint, &admission, &responses);
@@ -104,7 +112,8 @@ pub fn run(
             sip::SubscribeHandler::new(&callers, &registrar, &subscriptions, &notifier),
             sip::PeerHandler::new(&presence, &aliases, alias_server),
         ),
-        invite: sip::InviteHandler::new(&pipeline, &callers, &calls, &responses, &settings, &shutdown),
+        invite: sip::InviteHandler::new(&pipeline, &callers, &calls, &responses, &shutdown),
+        calls: calls.clone(),
         responses,
     };
     let dispatcher = sip::Dispatcher::new(&peers, &callers, &pipeline, &shutdown, background, workers);
@@ -136,7 +145,7 @@ pub fn run(
         &admission,
         &registrar,
         &shutdown,
-        SipOutbound { inviter, notifier, peers: peer_client, aliases },
+        SipOutbound { inviter, calls, notifier, peers: peer_client, aliases },
         ApiOutbound { invitations, receivers },
     );
     let internal = IngressServiceServer::new(internal).max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);

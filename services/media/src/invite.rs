@@ -45,6 +45,7 @@ impl Session {
             session_id: self.id.clone(),
             traceparent: self.span.traceparent().into(),
             claims: String::new(),
+            leg: None,
         }
     }
 
@@ -83,7 +84,7 @@ impl Session {
 }
 
 impl Media {
-    async fn binding_of(&self, client: &Client) -> Result<Binding, Rejection> {
+    pub(crate) async fn binding_of(&self, client: &Client) -> Result<Binding, Rejection> {
         let bindings = self
             .store
             .read(&keys::ingress::bindings(client.user.as_str()))
@@ -122,12 +123,15 @@ impl Media {
 
     pub(crate) async fn ring(
         &self,
-        invitation: Invitation,
+        mut invitation: Invitation,
         ringing_time: Duration,
     ) -> Result<(Leg, Acceptance), Rejection> {
         let binding = invitation.binding.clone().unwrap_or_default();
         let client = Caller::of_binding(UserId::new(&invitation.user), &binding);
-        let mut leg = Leg::new(self.ingress.invite(invitation).await.map_err(|_| unreachable())?, client);
+        let address = self.movable_legs.address_for(invitation.kind(), &client, binding.sip().is_some());
+        invitation.leg.clone_from(&address);
+        let stream = self.ingress.invite(invitation).await.map_err(|_| unreachable())?;
+        let mut leg = Leg::new(self.movable_legs.keep(stream, address.as_ref()), client, address);
         let answer = timeout(ringing_time, leg.next())
             .await
             .map_err(|_| Rejection::new(408, "the user did not answer"))?;

@@ -3,7 +3,13 @@
 use mcdata_contracts::SignalStream;
 use mcdata_model::Caller;
 use mcdata_msrp::ConnectError;
-use mcdata_proto::internal::{Hangup, InBand, InBandResult, signal::Kind};
+use mcdata_proto::{
+    api::Refusal,
+    internal::{
+        Change, ChangeRequest, Hangup, InBand, InBandResult, LegAddress, MediaEnd, change::Direction,
+        signal::Kind,
+    },
+};
 use tokio::sync::mpsc;
 
 use crate::{
@@ -16,13 +22,15 @@ const MAX_UNREAD: usize = 4;
 /// Dropping it, and the reader and writer made from it, ends the leg.
 pub(crate) struct Leg {
     pub(crate) client: Caller,
+    /// Set if the leg follows its client, which can then also offer its media anew.
+    pub(crate) address: Option<LegAddress>,
     signals: mpsc::Sender<Kind>,
     control: mpsc::Receiver<Kind>,
     in_band: Option<(mpsc::Receiver<InBand>, mpsc::Receiver<InBandResult>)>,
 }
 
 impl Leg {
-    pub(crate) fn new(mut stream: SignalStream, client: Caller) -> Self {
+    pub(crate) fn new(mut stream: SignalStream, client: Caller, address: Option<LegAddress>) -> Self {
         let (to_control, control) = mpsc::channel(MAX_UNREAD);
         let ((to_reader, reader), (to_writer, writer)) =
             (mpsc::channel(MAX_UNREAD), mpsc::channel(MAX_UNREAD));
@@ -42,7 +50,7 @@ impl Leg {
                 () = to_control.closed() => {}
             }
         });
-        Self { client, signals, control, in_band: Some((reader, writer)) }
+        Self { client, address, signals, control, in_band: Some((reader, writer)) }
     }
 
     pub(crate) async fn send(&self, signal: Kind) {
@@ -58,19 +66,31 @@ impl Leg {
         }
     }
 
+    /// For a leg whose priority cannot change: the client's next offer of media, or how it left.
+    pub(crate) async fn next_offer(&mut self) -> Result<MediaEnd, Hangup> {
+        loop {
+            match self.next().await? {
+                Kind::Change(Change {
+                    direction: Some(Direction::Request(ChangeRequest { facts: None, media: Some(offer), .. })),
+                }) => return Ok(offer),
+                Kind::Change(_) => self.refuse_change("only an SDS session can change its priority").await,
+                _ => {}
+            }
+        }
+    }
+
     /// For a leg that nothing can change.
     pub(crate) async fn left(&mut self) -> Hangup {
         loop {
-            match self.next().await {
-                Ok(Kind::Change(_)) => {
-                    let fixed = mcdata_proto::api::Refusal::MediaNotAcceptable
-                        .because("only an SDS session can change its priority");
-                    self.send(Kind::answer(fixed)).await;
-                }
-                Ok(_) => {}
+            match self.next_offer().await {
+                Ok(_) => self.refuse_change("this media cannot be changed").await,
                 Err(hangup) => return hangup,
             }
         }
+    }
+
+    pub(crate) async fn refuse_change(&self, why: impl ToString) {
+        self.send(Kind::answer(Refusal::MediaNotAcceptable.because(why))).await;
     }
 
     pub(crate) async fn hang_up(self, hangup: Hangup) {
@@ -84,11 +104,7 @@ impl Leg {
         let (signals, in_band) = (self.signals.clone(), self.in_band.take());
         async move {
             match (port, in_band) {
-                (Port::Msrp(agreed), _) => {
-                    let (channel, path, dial) = *agreed;
-                    let (sender, receiver) = channel.start(path, dial).await?;
-                    Ok((ContentWriter::Msrp(sender), ContentReader::msrp(receiver)))
-                }
+                (Port::Msrp(port), _) => port.connect().await,
                 (Port::InBand, Some((arrivals, results))) => Ok((
                     ContentWriter::InBand { signals: signals.clone(), results, sent: 0 },
                     ContentReader::InBand { signals, arrivals },

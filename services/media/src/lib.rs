@@ -6,6 +6,7 @@ mod content;
 mod invite;
 mod leg;
 mod metrics;
+mod movable;
 mod plane;
 mod sds_session;
 mod service;
@@ -18,6 +19,7 @@ use std::{
     net::{IpAddr, SocketAddr},
     ops::RangeInclusive,
     sync::Arc,
+    time::Duration,
 };
 
 pub use addresses::AddressRule;
@@ -35,8 +37,12 @@ use mcdata_proto::{
     api::{Denial, Refusal},
     internal::media_service_server::MediaServiceServer,
 };
+use quick_cache::sync::Cache;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
+
+/// For a client beyond these, the binding is read again.
+const MAX_REMEMBERED_MOVES: usize = 50_000;
 
 pub struct Config {
     /// Where other services reach this very process.
@@ -49,6 +55,8 @@ pub struct Config {
     /// On the address of `msrp`. With `None`, a few free ports are picked.
     pub tunnel_ports: Option<RangeInclusive<u16>>,
     pub allowed: AddressRule,
+    /// How long a SIP client that has lost its connection, for SIP or for MSRP, is waited for.
+    pub return_timeout: Duration,
     pub policy: Address,
     pub disposition: Address,
     /// Any ingress process.
@@ -67,6 +75,10 @@ struct Media {
     relay: tunnel::Relay,
     sessions: session::Sessions,
     pending_legs: standalone::PendingLegs,
+    movable_legs: movable::MovableLegs,
+    return_timeout: Duration,
+    /// The attachment that a client has now, by the one with which it joined a session.
+    moves: Cache<u64, u64>,
     metrics: metrics::MediaMetrics,
 }
 
@@ -77,12 +89,16 @@ pub fn run(
     listener: rpc::Listener,
     stop: CancellationToken,
 ) -> io::Result<impl Future<Output = ()> + use<>> {
+    let ingress = IngressPool::new(&config.ingress);
     let media = Arc::new(Media {
+        movable_legs: movable::MovableLegs::new(&config, &platform.store, &ingress, &stop),
+        return_timeout: config.return_timeout,
+        moves: Cache::new(MAX_REMEMBERED_MOVES),
         store: platform.store.clone(),
         bus: platform.bus.clone(),
         policy: Policy::new(&config.policy),
         disposition: Disposition::new(&config.disposition),
-        ingress: IngressPool::new(&config.ingress),
+        ingress,
         plane: plane::Plane::open(&config)?,
         relay: tunnel::Relay::open(&config, &platform.metrics)?,
         sessions: session::Sessions::default(),
@@ -100,7 +116,18 @@ pub fn run(
 impl Media {
     /// Has policy decide a request that cannot be redirected, as it is not what opens a session.
     async fn ask(&self, caller: &Caller, request: &Request, traceparent: &str) -> Result<Grant, Denial> {
-        match self.decide(caller, request, traceparent).await? {
+        let attachment = self.moves.get(&caller.attachment).unwrap_or(caller.attachment);
+        let mut verdict = self.decide(&Caller { attachment, ..caller.clone() }, request, traceparent).await;
+        // Policy knows a client by its present flow, which need not be the one on which it joined.
+        if verdict.as_ref().is_err_and(|denial| denial.reason() == Refusal::NotLoggedOn)
+            && let Ok(binding) = self.binding_of(&caller.to_client()).await
+            && binding.attachment != attachment
+        {
+            self.moves.insert(caller.attachment, binding.attachment);
+            verdict =
+                self.decide(&Caller::of_binding(caller.user.clone(), &binding), request, traceparent).await;
+        }
+        match verdict? {
             Verdict::Grant(grant) => Ok(grant),
             Verdict::Redirect(_) => Err(Refusal::CalledPartyUnknown.into()),
         }

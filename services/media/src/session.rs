@@ -71,7 +71,13 @@ impl Session {
         self.caller_waits.store(false, Ordering::Relaxed);
         let was_refused_alert = self.opening.indicators.alert() && !self.about.indicators.alert();
         let correction = was_refused_alert.then_some(self.about.indicators);
-        let acceptance = Acceptance { media: Some(media), session_id: self.id.clone(), correction, ..callee };
+        let acceptance = Acceptance {
+            media: Some(media),
+            session_id: self.id.clone(),
+            correction,
+            leg: caller.address.clone(),
+            ..callee
+        };
         caller.send(Kind::answer(acceptance)).await;
     }
 }
@@ -117,10 +123,12 @@ impl Drop for Listed<'_> {
 }
 
 impl Media {
-    /// Runs one session from its caller's first signal to its end.
+    /// Runs one session from its caller's first signal to its end, unless the stream is for a leg that has moved.
     pub(crate) async fn open(self: Arc<Self>, mut stream: SignalStream) {
-        let Ok(Some(Kind::Call(mut call))) = timeout(FIRST_SIGNAL_TIMEOUT, stream.next()).await else {
-            return;
+        let mut call = match timeout(FIRST_SIGNAL_TIMEOUT, stream.next()).await {
+            Ok(Some(Kind::Call(call))) => call,
+            Ok(Some(Kind::Claim(leg))) => return self.movable_legs.claim(&leg, stream),
+            _ => return,
         };
         let offer = call.media.take().unwrap_or_default();
         let listed = match self.admit(call).await {
@@ -128,7 +136,9 @@ impl Media {
             Err(answer) => return stream.send(Kind::answer(answer)).await,
         };
         let session = listed.1.clone();
-        let leg = Leg::new(stream, session.initiator.clone());
+        let address = self.movable_legs.address_for(session.kind, &session.initiator, offer.kind.is_some());
+        let leg =
+            Leg::new(self.movable_legs.keep(stream, address.as_ref()), session.initiator.clone(), address);
         match session.kind {
             SessionKind::Standalone => self.transfer(session, leg, offer).await,
             SessionKind::Conversation => sds_session::run(&self, session, leg, offer).await,

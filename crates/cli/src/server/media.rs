@@ -3,6 +3,7 @@
 use std::{
     net::{IpAddr, SocketAddr},
     ops::RangeInclusive,
+    time::Duration,
 };
 
 use anyhow::ensure;
@@ -14,6 +15,7 @@ use super::tls::TlsArgs;
 
 const DEFAULT_TUNNEL_PORTS: RangeInclusive<u16> = 20_000..=20_003;
 const MAX_TUNNEL_PORTS: usize = 256;
+const MAX_RETURN_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
 pub(super) struct MediaArgs {
@@ -53,6 +55,9 @@ pub(super) struct MediaArgs {
         help_heading = "Media"
     )]
     media_deny: Vec<IpNet>,
+    /// How long a session or tunnel waits for a SIP client that has lost its connection
+    #[arg(long, env = "MCDATA_RETURN_TIMEOUT", default_value = "30s", value_parser = return_timeout, help_heading = "Media")]
+    return_timeout: Duration,
 }
 
 impl MediaArgs {
@@ -89,11 +94,17 @@ impl MediaArgs {
                 deny: self.media_deny.clone(),
                 loopback: is_development,
             },
+            return_timeout: self.return_timeout,
             policy,
             disposition,
             ingress,
         })
     }
+}
+
+fn return_timeout(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text).ok().filter(|time| *time <= MAX_RETURN_TIMEOUT);
+    time.ok_or("expected a time of up to 5m, such as 30s")
 }
 
 fn port_range(text: &str) -> Result<RangeInclusive<u16>, String> {

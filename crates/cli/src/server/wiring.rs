@@ -215,6 +215,7 @@ impl System {
                         minimum: args.min_session_expires,
                     },
                     media: self.address(Service::Media)?,
+                    media_stops_too: self.is_development,
                     advertise: own_address,
                     policy,
                     ingress,

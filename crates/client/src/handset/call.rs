@@ -78,7 +78,12 @@ impl Handset {
 
 impl Shared {
     fn call_config(&self, flow: &Flow, sdp: &Sdp) -> CallConfig {
-        CallConfig { contact: self.contact(flow), sdp: sdp.encode().into(), timers: self.config.media.timers }
+        CallConfig {
+            contact: self.contact(flow),
+            sdp: sdp.encode().into(),
+            timers: self.config.media.timers,
+            outlives_flow: false,
+        }
     }
 
     pub(super) fn accept(

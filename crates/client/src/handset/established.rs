@@ -98,6 +98,7 @@ impl CallTask {
                         self.note(&request);
                         drop(replier.send(Reply::new(Status::OK).body(media_type::SDP, self.own_sdp.clone())));
                     }
+                    CallEvent::Answer(_) => {}
                     CallEvent::Info(request) => self.note(&request),
                     CallEvent::Ended(reason) => {
                         self.shared.observe(Step::Ended(&reason));

@@ -115,6 +115,9 @@ fn on_request(
     unread: &mpsc::Sender<Received>,
     ringing: &mpsc::Sender<Invitation>,
 ) {
+    if request.method == Method::Ack {
+        return;
+    }
     let Ok((body, info)) = read(&request) else { return reply(shared, responder, Status::BAD_REQUEST) };
     shared.observe(Step::Received(request.method, &body));
     match request.method {

@@ -2,57 +2,103 @@
 
 use std::{future::pending, pin::Pin, time::Duration};
 
+use bytes::Bytes;
 use mcdata_wire::media_type;
 use tokio::{
-    sync::{mpsc, oneshot},
-    time::{Instant, interval_at, sleep_until, timeout},
+    sync::{mpsc, oneshot, watch},
+    time::{Instant, interval_at, sleep, sleep_until},
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{Call, CallConfig, CallEvent, Content, Reason, timer::SessionTimer};
+use super::{
+    ALLOW, Call, CallConfig, CallEvent, CallState, Content, Reason, SessionTimer, TimerConfig, retry::Retry,
+    timer::Countdown,
+};
 use crate::{
-    Dialog, Draft, Flow, Headers, Incoming, Method, Reply, RequestError, Response, Status, Transport,
-    routes::DialogKey, transaction::LIFETIME,
+    Dialog, Draft, Fields, Flow, Incoming, Method, Reply, Request, RequestError, Responder, Response, Status,
+    Transport, routes::DialogKey, transaction::LIFETIME,
 };
 
 const MAX_QUEUED: usize = 8;
 /// A core closes connections that are idle, and the media of a call does not pass through them.
 const KEEP_ALIVE: Duration = Duration::from_secs(45);
-const MAX_GLARES: u8 = 5;
+/// The application's re-INVITE is sent again this often at most, and not after a longer pause than this.
+const MAX_RETRIES: u8 = 5;
+const MAX_PAUSE: Duration = Duration::from_secs(10);
+/// A peer that has used a new flow may still answer on its old one. After this, the request is sent on the new one.
+const OLD_FLOW_GRACE: Duration = Duration::from_secs(1);
 
 type Task<T> = Option<Pin<Box<dyn Future<Output = T> + Send>>>;
+type Outcome = Result<Response, RequestError>;
 
 pub(super) enum Command {
-    /// A refresh has no waiter.
-    Modify {
-        content: Content,
-        waiter: Option<oneshot::Sender<Response>>,
-        attempts: u8,
-    },
+    Modify(Modification),
     Inform(Content),
+    RefreshTarget,
+}
+
+/// A re-INVITE of the application's.
+pub(super) struct Modification {
+    pub(super) content: Content,
+    pub(super) waiter: oneshot::Sender<Response>,
+    pub(super) attempts: u8,
+}
+
+/// A call's entry in the table of its flow. Dropping it removes the entry.
+struct Route {
+    flow: Flow,
+    key: DialogKey,
+    requests: mpsc::Sender<Incoming>,
+    /// Cancelled when the call leaves the flow.
+    left: CancellationToken,
+}
+
+impl Route {
+    fn new(flow: Flow, dialog: &Dialog, requests: mpsc::Sender<Incoming>) -> Self {
+        let key = (flow.party(), dialog.call_id.clone(), dialog.local_tag.clone());
+        flow.calls().0.lock().dialogs.insert(key.clone(), requests.clone());
+        Self { flow, key, requests, left: CancellationToken::new() }
+    }
+}
+
+impl Drop for Route {
+    fn drop(&mut self) {
+        self.left.cancel();
+        let dialogs = &mut self.flow.calls().0.lock().dialogs;
+        // The key may be taken again by now: by another flow of the core, or by the same call after it was resumed.
+        if dialogs.get(&self.key).is_some_and(|listed| listed.same_channel(&self.requests)) {
+            dialogs.remove(&self.key);
+        }
+    }
 }
 
 pub(super) struct CallDriver {
-    flow: Flow,
-    key: DialogKey,
-    pub(super) config: CallConfig,
-    pub(super) dialog: Dialog,
-    pub(super) timer: SessionTimer,
-    pub(super) remote_cseq: u32,
-    started_here: bool,
-    refreshed_at: Instant,
+    route: Route,
+    contact: String,
+    timers: TimerConfig,
+    outlives_flow: bool,
+    state: CallState,
+    countdown: Countdown,
+    shown_state: watch::Sender<CallState>,
+    sdp: watch::Receiver<Bytes>,
     requests: mpsc::Receiver<Incoming>,
+    moves: mpsc::Receiver<(Incoming, String)>,
     commands: mpsc::Receiver<Command>,
     events: mpsc::Sender<CallEvent>,
-    hang_up: oneshot::Receiver<(Reason, oneshot::Sender<()>)>,
+    hang_up: oneshot::Receiver<(Reason, oneshot::Sender<bool>)>,
+    release: CancellationToken,
     /// The peer's offer, until the application has replied.
     answering: Task<Option<(Incoming, Reply)>>,
-    /// Our answer, until the peer has acknowledged it.
+    /// Our 200, until the peer has acknowledged it.
     confirming: Task<bool>,
-    /// Our re-INVITE.
-    asking: Task<(Result<Response, RequestError>, Command)>,
-    /// Our re-INVITE, after it met the peer's.
-    postponed: Option<(Instant, Command)>,
+    /// The CSeq of the last INVITE that was accepted, until its ACK has come.
+    accepted: Option<u32>,
+    /// Our re-INVITE. Without a modification it is a refresh.
+    asking: Task<(Outcome, Option<Modification>)>,
+    /// A modification that is to be sent again.
+    postponed: Option<(Instant, Modification)>,
+    /// Our UPDATE.
+    updating: Task<Outcome>,
 }
 
 /// Resolves with the task if there is one, and never if not.
@@ -64,43 +110,80 @@ async fn finished<T>(task: &mut Task<T>) -> T {
 }
 
 impl CallDriver {
-    pub(super) fn new(flow: Flow, dialog: Dialog, config: CallConfig, timer: SessionTimer) -> (Self, Call) {
-        let key = (flow.party(), dialog.call_id.clone(), dialog.local_tag.clone());
-        let (route, requests) = mpsc::channel(MAX_QUEUED);
-        flow.calls().0.lock().dialogs.insert(key.clone(), route);
+    pub(super) fn new(flow: Flow, state: CallState, config: CallConfig) -> (Self, Call) {
+        let ((route, requests), (mover, moves)) = (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED));
         let ((commander, commands), (events, listener), (hanger, hang_up)) =
             (mpsc::channel(MAX_QUEUED), mpsc::channel(MAX_QUEUED), oneshot::channel());
+        let ((sdp_setter, sdp), (shown_state, seen_state)) =
+            (watch::channel(config.sdp), watch::channel(state.clone()));
+        let release = CancellationToken::new();
+        let call = Call {
+            events: listener,
+            commands: commander,
+            moves: mover,
+            state: seen_state,
+            sdp: sdp_setter,
+            hang_up: hanger,
+            release: release.clone(),
+        };
         let driver = Self {
-            flow,
-            key,
-            config,
-            started_here: dialog.remote_tag.is_none(),
-            dialog,
-            timer,
-            remote_cseq: 0,
-            refreshed_at: Instant::now(),
+            route: Route::new(flow, &state.dialog, route),
+            contact: config.contact,
+            timers: config.timers,
+            outlives_flow: config.outlives_flow,
+            countdown: Countdown::new(state.timer, Instant::now()),
+            shown_state,
+            state,
+            sdp,
             requests,
+            moves,
             commands,
             events,
             hang_up,
+            release,
             answering: None,
             confirming: None,
+            accepted: None,
             asking: None,
             postponed: None,
+            updating: None,
         };
-        (driver, Call { events: listener, commands: commander, hang_up: hanger })
+        (driver, call)
     }
 
-    /// `confirming` resolves with whether the answer that set the call up was acknowledged.
-    pub(super) async fn run(mut self, confirming: Task<bool>) {
-        (self.confirming, self.refreshed_at) = (confirming, Instant::now());
+    /// Takes what the peer's 200 to the first INVITE has settled.
+    pub(super) fn establish(&mut self, dialog: Dialog, min_interval: u32, timer: SessionTimer) {
+        (self.state.dialog, self.state.min_interval) = (dialog, min_interval);
+        self.restart_timer(timer);
+        self.show_state();
+    }
+
+    /// Sends the 200 to an INVITE until it is acknowledged.
+    pub(super) fn confirm(&mut self, invite: &Request, responder: Responder, reply: &Reply) {
+        self.accepted = Some(invite.cseq);
+        self.confirming = Some(Box::pin(responder.send_until_acknowledged(reply)));
+    }
+
+    pub(super) async fn run(mut self) {
         let mut keep_alive = interval_at(Instant::now() + KEEP_ALIVE, KEEP_ALIVE);
         let (reason, done, say_bye) = loop {
-            let is_free = self.answering.is_none() && self.confirming.is_none() && self.asking.is_none();
+            self.show_state();
+            let flow = self.route.flow.clone();
+            let is_busy = self.answering.is_some() || self.confirming.is_some() || self.asking.is_some();
+            let may_ask = !is_busy && !flow.is_closed();
             let retry_at = self.postponed.as_ref().map(|(at, _)| *at);
             let failure = tokio::select! {
                 biased;
+                () = self.release.cancelled() => return,
                 acknowledged = finished(&mut self.confirming) => (!acknowledged).then(|| Reason::new(408, "no ACK came")),
+                Some((incoming, contact)) = self.moves.recv() => {
+                    self.contact = contact;
+                    self.move_to(incoming.flow.clone());
+                    match self.on_request(incoming) {
+                        Some(reason) => break (reason, None, false),
+                        None => None,
+                    }
+                }
                 Some(incoming) = self.requests.recv() => match self.on_request(incoming) {
                     Some(reason) => break (reason, None, false),
                     None => None,
@@ -109,25 +192,30 @@ impl CallDriver {
                     answer.into_iter().for_each(|(incoming, reply)| self.reply_to_offer(incoming, reply));
                     None
                 }
-                (outcome, command) = finished(&mut self.asking) => self.on_outcome(outcome, command),
-                () = self.flow.closed() => match self.flow.successor().await {
+                (outcome, modification) = finished(&mut self.asking) => self.on_outcome(outcome, modification),
+                outcome = finished(&mut self.updating) => self.on_updated(outcome),
+                () = flow.closed(), if !self.outlives_flow => match flow.successor().await {
                     Some(flow) => {
-                        self.flow = flow;
+                        self.move_to(flow);
                         None
                     }
                     None => break (Reason::new(430, "the connection was lost"), None, false),
                 },
                 // A BYE must not overtake the answer that it follows (RFC 3261 section 15).
                 wish = &mut self.hang_up, if self.confirming.is_none() => {
+                    // Releasing a call also drops it.
+                    if self.release.is_cancelled() {
+                        return;
+                    }
                     let (reason, done) = wish.ok().unzip();
                     break (reason.unwrap_or(Reason::new(200, "released")), done, true);
                 }
-                () = sleep_until(retry_at.unwrap_or(self.refreshed_at + self.timer.wait())), if is_free => self.on_time(),
-                _ = keep_alive.tick(), if self.flow.is_core() && self.flow.id.transport != Transport::Udp => {
-                    self.flow.ping();
+                () = sleep_until(retry_at.unwrap_or(self.countdown.due())), if may_ask => self.on_time(),
+                _ = keep_alive.tick(), if flow.is_core() && flow.id.transport != Transport::Udp => {
+                    flow.ping();
                     None
                 }
-                Some(command) = self.commands.recv(), if is_free && retry_at.is_none() => {
+                Some(command) = self.commands.recv(), if may_ask && retry_at.is_none() => {
                     self.start(command);
                     None
                 }
@@ -137,64 +225,122 @@ impl CallDriver {
             }
         };
         let bye = say_bye.then(|| {
-            self.flow.request(&self.dialog.request(Method::Bye).header("Reason", reason.header_value()))
+            let bye = self.state.dialog.request(Method::Bye).header("Reason", reason.header_value());
+            self.route.flow.request(&bye)
         });
         let _ = self.events.try_send(CallEvent::Ended(reason));
         drop(self);
         if let Some(bye) = bye {
-            let _ = bye.await;
+            let is_answered = bye.await.is_ok();
+            done.into_iter().for_each(|done| _ = done.send(is_answered));
         }
-        drop(done);
+    }
+
+    fn show_state(&self) {
+        if *self.shown_state.borrow() != self.state {
+            self.shown_state.send_replace(self.state.clone());
+        }
+    }
+
+    fn timers(&self) -> TimerConfig {
+        let minimum = self.state.min_interval;
+        TimerConfig { expires: self.timers.expires.max(minimum), minimum }
+    }
+
+    fn restart_timer(&mut self, timer: SessionTimer) {
+        (self.state.timer, self.countdown) = (timer, Countdown::new(timer, Instant::now()));
+    }
+
+    /// One slot is kept for the end of the call.
+    fn has_room_for_event(&self) -> bool {
+        self.events.capacity() > 1
+    }
+
+    fn tell(&self, event: CallEvent) {
+        if self.has_room_for_event() {
+            let _ = self.events.try_send(event);
+        }
+    }
+
+    fn move_to(&mut self, flow: Flow) {
+        if flow.id == self.route.flow.id {
+            return;
+        }
+        let (requests, receiver) = mpsc::channel(MAX_QUEUED);
+        self.route = Route::new(flow, &self.state.dialog, requests);
+        let mut earlier = std::mem::replace(&mut self.requests, receiver);
+        while let Ok(waiting) = earlier.try_recv() {
+            drop(self.route.requests.try_send(waiting));
+        }
+        self.updating = None;
     }
 
     /// Returns the peer's reason if it has hung up.
     fn on_request(&mut self, incoming: Incoming) -> Option<Reason> {
         let request = &incoming.request;
-        let status = match request.method {
-            _ if request.from.tag != self.dialog.remote_tag => Status::DOES_NOT_EXIST,
-            _ if request.cseq < self.remote_cseq => Status::SERVER_ERROR,
+        if let Some(refusal) = self.state.refusal(request) {
+            incoming.responder.send(&refusal);
+            return None;
+        }
+        self.state.remote_cseq = self.state.remote_cseq.max(request.cseq);
+        let reply = match request.method {
+            Method::Ack => {
+                self.on_ack(request);
+                return None;
+            }
             Method::Bye => {
                 let reason = Reason::of(request).unwrap_or(Reason::new(200, ""));
                 incoming.responder.send(&Reply::new(Status::OK));
                 return Some(reason);
             }
             Method::Invite | Method::Update => {
-                self.remote_cseq = request.cseq;
                 self.on_offer(incoming);
                 return None;
             }
-            // One slot is kept for the end of the call.
-            Method::Info if self.events.capacity() > 1 => {
-                let _ = self.events.try_send(CallEvent::Info(request.clone().into()));
-                Status::OK
+            Method::Info => {
+                self.tell(CallEvent::Info(request.clone().into()));
+                Reply::new(Status::OK)
             }
-            Method::Info | Method::Options => Status::OK,
-            _ => Status::METHOD_NOT_ALLOWED,
+            Method::Options => Reply::new(Status::OK).header("Allow", ALLOW),
+            _ => Reply::new(Status::METHOD_NOT_ALLOWED).header("Allow", ALLOW),
         };
-        incoming.responder.send(&Reply::new(status));
+        incoming.responder.send(&reply);
         None
+    }
+
+    fn on_ack(&mut self, ack: &Request) {
+        if self.accepted.take_if(|cseq| *cseq == ack.cseq).is_some() {
+            self.confirming = None;
+            self.tell_answer(ack);
+        }
+    }
+
+    fn tell_answer(&self, message: &Fields) {
+        if !message.body.is_empty() {
+            self.tell(CallEvent::Answer(message.clone().into()));
+        }
     }
 
     fn on_offer(&mut self, mut incoming: Incoming) {
         let request = &incoming.request;
         let is_bare_update = request.method == Method::Update && request.body.is_empty();
-        if let Some(refusal) = self.config.timers.refusal(request) {
+        if let Some(refusal) = self.timers().refusal(request) {
             incoming.responder.send(&refusal);
         } else if is_bare_update {
             self.reply_to_offer(incoming, Reply::new(Status::OK));
         } else if self.asking.is_some() {
             incoming.responder.send(&Reply::new(Status::REQUEST_PENDING));
-        } else if self.answering.is_some() || self.events.capacity() <= 1 {
+        } else if self.answering.is_some() || !self.has_room_for_event() {
             incoming.responder.send(&Reply::new(Status::SERVER_ERROR).header("Retry-After", 1));
         } else if request.body.is_empty() {
-            self.reply_to_offer(
-                incoming,
-                Reply::new(Status::OK).body(media_type::SDP, self.config.sdp.clone()),
-            );
+            let offer = self.sdp.borrow().clone();
+            self.reply_to_offer(incoming, Reply::new(Status::OK).body(media_type::SDP, offer));
         } else {
             let (replier, reply) = oneshot::channel();
-            let _ = self.events.try_send(CallEvent::Offer(request.clone().into(), replier));
-            incoming.responder.proceed(Status::TRYING);
+            self.tell(CallEvent::Offer(request.clone().into(), replier));
+            if request.method == Method::Invite {
+                incoming.responder.proceed(Status::TRYING);
+            }
             self.answering = Some(Box::pin(async move { Some((incoming, reply.await.ok()?)) }));
         }
     }
@@ -203,12 +349,11 @@ impl CallDriver {
         if !reply.status.is_success() {
             return responder.send(&reply);
         }
-        let mut reply = reply.header("Contact", &self.config.contact);
-        (self.timer, self.refreshed_at) =
-            (self.config.timers.answer(&request, &mut reply.headers), Instant::now());
-        self.dialog.refresh_target(&request);
+        let mut reply = reply.header("Contact", &self.contact);
+        self.restart_timer(self.timers().answer(&request, &mut reply.headers));
+        self.state.dialog.refresh_target(&request);
         if request.method == Method::Invite {
-            self.confirming = Some(Box::pin(responder.send_until_acknowledged(&reply)));
+            self.confirm(&request, responder, &reply);
         } else {
             responder.send(&reply);
         }
@@ -216,86 +361,148 @@ impl CallDriver {
 
     fn on_time(&mut self) -> Option<Reason> {
         match self.postponed.take() {
-            Some((_, command)) => self.start(command),
-            None if self.timer.we_refresh => {
-                let content = Content {
-                    headers: Headers::default(),
-                    content_type: media_type::SDP.into(),
-                    body: self.config.sdp.clone(),
-                };
-                self.start(Command::Modify { content, waiter: None, attempts: 0 });
+            Some((_, modification)) => self.ask(Some(modification)),
+            None if self.countdown.has_run_out(Instant::now()) => {
+                return Some(Reason::new(408, "the session timer ran out"));
             }
-            None => return Some(Reason::new(408, "the session timer ran out")),
+            None => self.ask(None),
         }
         None
     }
 
     fn start(&mut self, command: Command) {
-        match &command {
+        match command {
+            Command::Modify(modification) => self.ask(Some(modification)),
             Command::Inform(content) => {
-                let info = self.draft(Method::Info, content);
-                tokio::spawn(self.flow.request(&info));
+                let info = content.add_to(self.state.dialog.request(Method::Info));
+                tokio::spawn(self.route.flow.request(&info));
             }
-            Command::Modify { content, .. } => {
-                let refresher = if self.timer.we_refresh { "uac" } else { "uas" };
-                let draft = self
-                    .draft(Method::Invite, content)
-                    .header("Contact", &self.config.contact)
-                    .header("Supported", "timer")
-                    // Without it the peer may shorten the interval below what this end will keep to.
-                    .header("Min-SE", self.config.timers.minimum.min(self.timer.seconds));
-                let draft = draft
-                    .header("Session-Expires", format_args!("{};refresher={refresher}", self.timer.seconds));
-                let (flow, mut dialog) = (self.flow.clone(), self.dialog.clone());
-                self.asking = Some(Box::pin(async move {
-                    let outcome =
-                        timeout(LIFETIME, flow.invite(&mut dialog, &draft, &CancellationToken::new())).await;
-                    (outcome.unwrap_or(Err(RequestError::Timeout)), command)
-                }));
+            Command::RefreshTarget => {
+                let update = self.refresh(Method::Update);
+                self.updating = Some(Box::pin(self.route.flow.request(&update)));
             }
         }
     }
 
-    fn draft(&mut self, method: Method, content: &Content) -> Draft {
-        let mut draft = self.dialog.request(method).body(&content.content_type, content.body.clone());
-        draft.headers.extend(&content.headers);
+    /// The session interval that this end asks for.
+    fn interval(&self) -> u32 {
+        self.state.timer.seconds.max(self.state.min_interval)
+    }
+
+    /// Starts a request that refreshes the target and the session.
+    fn refresh(&mut self, method: Method) -> Draft {
+        let refresher = if self.state.timer.we_refresh { "uac" } else { "uas" };
+        let mut draft = self.state.dialog.request(method);
         draft.urgent = true;
         draft
+            .header("Contact", &self.contact)
+            .header("Allow", ALLOW)
+            .header("Supported", "timer")
+            // Without it the peer may shorten the interval below what this end will keep to.
+            .header("Min-SE", self.state.min_interval)
+            .header("Session-Expires", format_args!("{};refresher={refresher}", self.interval()))
+    }
+
+    fn ask(&mut self, modification: Option<Modification>) {
+        let draft = self.refresh(Method::Invite);
+        let draft = match &modification {
+            Some(modification) => modification.content.add_to(draft),
+            None => draft.body(media_type::SDP, self.sdp.borrow().clone()),
+        };
+        let (flow, left, mut dialog) =
+            (self.route.flow.clone(), self.route.left.clone(), self.state.dialog.clone());
+        self.asking = Some(Box::pin(async move {
+            let never_cancelled = CancellationToken::new();
+            let has_moved = async {
+                left.cancelled().await;
+                sleep(OLD_FLOW_GRACE).await;
+            };
+            let outcome = tokio::select! {
+                outcome = flow.invite(&mut dialog, &draft, &never_cancelled) => outcome,
+                () = sleep(LIFETIME) => Err(RequestError::Timeout),
+                () = has_moved => Err(RequestError::Closed),
+            };
+            (outcome, modification)
+        }));
     }
 
     /// Returns why the call is over, if the outcome of a re-INVITE shows that it is.
-    fn on_outcome(&mut self, outcome: Result<Response, RequestError>, command: Command) -> Option<Reason> {
-        let is_alive = |response: &Response| {
-            ![Status::REQUEST_TIMEOUT, Status::DOES_NOT_EXIST].contains(&response.status)
+    fn on_outcome(&mut self, outcome: Outcome, modification: Option<Modification>) -> Option<Reason> {
+        let response = match outcome {
+            // It is sent again on the call's next flow, if there is one. A refresh is still due then.
+            Err(RequestError::Closed) => {
+                modification.into_iter().for_each(|again| self.postponed = Some((Instant::now(), again)));
+                return None;
+            }
+            Ok(response) if !ends_call(&response) => response,
+            _ => return Some(no_longer_answers()),
         };
-        let (Some(response), Command::Modify { content, waiter, attempts }) =
-            (outcome.ok().filter(is_alive), command)
-        else {
-            return Some(Reason::new(408, "the other end no longer answers"));
+        let retry = if response.status.is_success() {
+            self.on_refreshed(&response);
+            self.tell_answer(&response);
+            None
+        } else {
+            let random = uuid::Uuid::new_v4().as_u64_pair().1;
+            Some(Retry::of(&response, self.interval(), self.state.started_here, random))
         };
-        self.refreshed_at = Instant::now();
-        if response.status == Status::REQUEST_PENDING && attempts < MAX_GLARES {
-            let again = Command::Modify { content, waiter, attempts: attempts + 1 };
-            self.postponed = Some((Instant::now() + glare_delay(self.started_here), again));
-            return None;
+        let pause = match retry {
+            Some(Retry::WithInterval(seconds)) => {
+                self.state.min_interval = seconds;
+                Some(Duration::ZERO)
+            }
+            Some(Retry::After(pause)) => Some(pause),
+            Some(Retry::Sometime | Retry::Never) | None => None,
+        };
+        match (modification, pause) {
+            (Some(again), Some(pause)) if again.attempts < MAX_RETRIES && pause <= MAX_PAUSE => {
+                let again = Modification { attempts: again.attempts + 1, ..again };
+                self.postponed = Some((Instant::now() + pause, again));
+            }
+            (Some(modification), _) => drop(modification.waiter.send(response)),
+            // The peer is there, and knows the call. If it keeps a timer, it will end the call itself.
+            (None, _) if retry == Some(Retry::Never) => self.restart_timer(self.state.timer),
+            (None, _) if retry.is_some() => self.countdown.retry(Instant::now(), pause),
+            (None, _) => {}
         }
-        if response.status.is_success() {
-            self.timer = self.config.timers.answered(&response, self.timer.seconds);
-            self.dialog.refresh_target(&response);
-        }
-        waiter.into_iter().zip([response]).for_each(|(waiter, response)| drop(waiter.send(response)));
         None
     }
-}
 
-impl Drop for CallDriver {
-    fn drop(&mut self) {
-        self.flow.calls().0.lock().dialogs.remove(&self.key);
+    /// Returns why the call is over, if the outcome of an UPDATE shows that it is.
+    fn on_updated(&mut self, outcome: Outcome) -> Option<Reason> {
+        match outcome {
+            Ok(response) if response.status.is_success() => self.on_refreshed(&response),
+            // A re-INVITE does the same for a peer that does not take the UPDATE.
+            Ok(response) if !ends_call(&response) => {
+                if self.asking.is_none() && self.answering.is_none() {
+                    self.ask(None);
+                }
+            }
+            Err(RequestError::Closed) => {}
+            _ => return Some(no_longer_answers()),
+        }
+        None
+    }
+
+    fn on_refreshed(&mut self, response: &Response) {
+        self.restart_timer(self.timers().answered(response, self.interval()));
+        self.state.dialog.refresh_target(response);
     }
 }
 
-/// The end that chose the Call-ID waits the longer (RFC 3261 14.1).
-fn glare_delay(started_here: bool) -> Duration {
-    let random = uuid::Uuid::new_v4().as_u64_pair().1 % 1900;
-    Duration::from_millis(if started_here { 2100 + random } else { random })
+impl Content {
+    fn add_to(&self, draft: Draft) -> Draft {
+        let mut draft = draft.body(&self.content_type, self.body.clone());
+        draft.headers.extend(&self.headers);
+        draft.urgent = true;
+        draft
+    }
+}
+
+/// By RFC 3261 12.2.1.2.
+fn ends_call(response: &Response) -> bool {
+    [Status::REQUEST_TIMEOUT, Status::DOES_NOT_EXIST].contains(&response.status)
+}
+
+fn no_longer_answers() -> Reason {
+    Reason::new(408, "the other end no longer answers")
 }

@@ -2,7 +2,15 @@
 
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use crate::{Fields, Headers, Reply, Status};
+
+/// The pauses between attempts at a refresh double from the first to the longest.
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(32);
+/// However little time is left, attempts are this far apart.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 
 /// In seconds.
 #[derive(Debug, Clone, Copy)]
@@ -18,9 +26,9 @@ impl Default for TimerConfig {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct SessionTimer {
-    pub(super) seconds: u32,
-    pub(super) we_refresh: bool,
+pub struct SessionTimer {
+    pub seconds: u32,
+    pub we_refresh: bool,
 }
 
 pub(super) fn seconds_in(message: &Fields, header: &str) -> Option<u32> {
@@ -66,10 +74,54 @@ impl TimerConfig {
 }
 
 impl SessionTimer {
+    fn interval(self) -> Duration {
+        Duration::from_secs(self.seconds.into())
+    }
+
+    /// How long the end that does not refresh waits for a refresh (RFC 4028 section 10).
+    fn patience(self) -> Duration {
+        self.interval() - (self.interval() / 3).min(Duration::from_secs(32))
+    }
+
     /// From one refresh until the next is to be sent, or until the session is given up.
-    pub(super) fn wait(self) -> Duration {
-        let interval = Duration::from_secs(self.seconds.into());
-        if self.we_refresh { interval / 2 } else { interval - (interval / 3).min(Duration::from_secs(32)) }
+    fn wait(self) -> Duration {
+        if self.we_refresh { self.interval() / 2 } else { self.patience() }
+    }
+}
+
+/// One session interval, from the refresh that began it.
+pub(super) struct Countdown {
+    timer: SessionTimer,
+    began: Instant,
+    due: Instant,
+    failures: u32,
+}
+
+impl Countdown {
+    pub(super) fn new(timer: SessionTimer, now: Instant) -> Self {
+        Self { timer, began: now, due: now + timer.wait(), failures: 0 }
+    }
+
+    /// When to refresh, or to give the session up.
+    pub(super) fn due(&self) -> Instant {
+        self.due
+    }
+
+    /// Whether what is due is the end of the session, and not a refresh.
+    pub(super) fn has_run_out(&self, now: Instant) -> bool {
+        !self.timer.we_refresh || now >= self.began + self.timer.interval()
+    }
+
+    /// Plans the next attempt at a refresh. The pause that was `asked` for is cut short if the other end would give
+    /// the session up meanwhile.
+    pub(super) fn retry(&mut self, now: Instant, asked: Option<Duration>) {
+        let backoff = (FIRST_PAUSE * 2u32.pow(self.failures.min(8))).min(LONGEST_PAUSE);
+        // A peer that keeps asking for no pause is not obeyed for ever.
+        let pause = asked.map_or(backoff, |asked| if self.failures < 3 { asked } else { asked.max(backoff) });
+        let ends = [self.timer.patience(), self.timer.interval()].map(|length| self.began + length);
+        let left = ends.into_iter().find(|end| *end > now).map_or(Duration::ZERO, |end| end - now);
+        self.failures += 1;
+        self.due = now + pause.min((left / 2).max(SHORTEST_PAUSE));
     }
 }
 
@@ -94,6 +146,33 @@ mod tests {
                 (SessionTimer { seconds, we_refresh }, wait),
                 "{headers}"
             );
+        }
+    }
+
+    /// The milliseconds from the start of an interval to each attempt at its refresh, if all of them fail.
+    fn attempts(seconds: u32, asked: Option<Duration>) -> Vec<u128> {
+        let (start, mut times) = (Instant::now(), Vec::new());
+        let mut countdown = Countdown::new(SessionTimer { seconds, we_refresh: true }, start);
+        while !countdown.has_run_out(countdown.due()) {
+            times.push((countdown.due() - start).as_millis());
+            countdown.retry(countdown.due(), asked);
+        }
+        times
+    }
+
+    #[test]
+    fn a_failed_refresh_is_tried_again_before_the_other_end_gives_up() {
+        assert_eq!(attempts(1800, None)[..4], [900_000, 901_000, 903_000, 907_000]);
+        assert_eq!(attempts(1800, Some(Duration::from_secs(20)))[..2], [900_000, 920_000]);
+        // The other end gives up at 60 s.
+        assert_eq!(attempts(90, Some(Duration::from_secs(3600)))[..3], [45_000, 52_500, 56_250]);
+    }
+
+    #[test]
+    fn attempts_are_few_and_end_with_the_interval() {
+        for asked in [None, Some(Duration::ZERO), Some(Duration::MAX)] {
+            let times = attempts(1800, asked);
+            assert!((2..64).contains(&times.len()) && times.last() < Some(&1_800_000), "{times:?}");
         }
     }
 }

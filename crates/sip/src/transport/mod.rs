@@ -21,9 +21,7 @@ use crate::{Flow, Request, message::Message, rejection::Rejection};
 fn receive(frame: Bytes, flow: &Flow) -> Option<Box<Request>> {
     match Message::parse(frame.clone()) {
         Ok(Message::Request(request)) => return Some(request),
-        Ok(Message::Response(response)) => {
-            flow.routes().on_response(response).into_iter().for_each(|ack| flow.send(ack, true))
-        }
+        Ok(Message::Response(response)) => flow.on_response(response),
         Err(rejection) => reject(&frame, &rejection, flow),
     }
     None

@@ -8,6 +8,7 @@ pub(crate) fn change_request(proposal: &Proposal, user: Option<&Caller>) -> Chan
     ChangeRequest {
         facts: Some(proposal.request.to_submission(user, "")),
         attachments: proposal.parts.iter().map(Into::into).collect(),
+        media: None,
     }
 }
 

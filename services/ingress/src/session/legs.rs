@@ -41,7 +41,7 @@ impl Legs {
 
     /// Resolves when something other than the client or its session ends a leg.
     pub(crate) async fn must_end(&self, client: &Caller) -> Hangup {
-        let logged_off = async {
+        let binding_ended = async {
             // An outage of the store ends no session.
             loop {
                 sleep(BINDING_CHECK_INTERVAL).await;
@@ -61,8 +61,16 @@ impl Legs {
             self.delivery.await_last_answers(client.attachment).await;
         };
         tokio::select! {
-            () = logged_off => Hangup::new(403, "the user has logged off"),
-            () = stopping => Hangup::new(503, "the server is stopping"),
+            () = binding_ended => logged_off(),
+            () = stopping => server_stopping(),
         }
     }
+}
+
+pub(crate) fn logged_off() -> Hangup {
+    Hangup::new(403, "the user has logged off")
+}
+
+pub(crate) fn server_stopping() -> Hangup {
+    Hangup::new(503, "the server is stopping")
 }

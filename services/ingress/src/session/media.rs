@@ -7,8 +7,8 @@ use mcdata_platform::{
     rpc::{Address, Channel, MAX_MESSAGE_BYTES},
 };
 use mcdata_proto::internal::{
-    Call, CarryRequest, Hangup, OpenRequest, carry_request::What, media_service_client::MediaServiceClient,
-    signal::Kind,
+    Call, CarryRequest, Hangup, LegAddress, OpenRequest, carry_request::What,
+    media_service_client::MediaServiceClient, signal::Kind,
 };
 use quick_cache::sync::Cache;
 use tonic::Status;
@@ -28,6 +28,16 @@ fn connect(address: &Address) -> MediaClient {
     MediaServiceClient::new(address.channel()).max_decoding_message_size(MAX_MESSAGE_BYTES)
 }
 
+async fn open_leg(mut media: MediaClient, first: Kind) -> Result<SignalStream, Status> {
+    SignalStream::dial(
+        first,
+        |signal| OpenRequest { signal },
+        move |requests| async move { media.open(requests).await },
+        |response| response.signal,
+    )
+    .await
+}
+
 impl MediaPool {
     pub(crate) fn new(any: &Address) -> Self {
         Self { any: connect(any), any_address: any.clone(), by_address: Cache::new(MAX_PROCESSES) }
@@ -42,14 +52,13 @@ impl MediaPool {
     }
 
     pub(crate) async fn open(&self, call: Call) -> Result<SignalStream, Outage> {
-        let mut media = self.any.clone();
-        Ok(SignalStream::dial(
-            Kind::Call(call),
-            |signal| OpenRequest { signal },
-            move |requests| async move { media.open(requests).await },
-            |response| response.signal,
-        )
-        .await?)
+        Ok(open_leg(self.any.clone(), Kind::Call(call)).await?)
+    }
+
+    /// Asks for a leg that another ingress process has held.
+    pub(crate) async fn claim(&self, leg: LegAddress) -> Result<SignalStream, Outage> {
+        let media = self.process(&leg.media).ok_or_else(|| Status::internal("bad media address"))?;
+        Ok(open_leg(media, Kind::Claim(leg)).await?)
     }
 
     /// Delivers on the media plane: by the leg that the client already has, or else by a new invitation.

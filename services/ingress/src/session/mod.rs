@@ -8,6 +8,6 @@ mod particulars;
 
 pub(crate) use change::{change_request, unknown_change};
 pub(crate) use kind::{kind_of, usage_of};
-pub(crate) use legs::{BINDING_CHECK_INTERVAL, Legs};
+pub(crate) use legs::{BINDING_CHECK_INTERVAL, Legs, logged_off, server_stopping};
 pub(crate) use media::{MediaClient, MediaPool, media_lost};
 pub(crate) use particulars::check_particulars;

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 
 use super::{
     body::read_body,
-    call::InviteHandler,
+    call::{Calls, InviteHandler},
     callers::Callers,
     handlers::{Handlers, answer_at_once},
     mc_service,
@@ -32,6 +32,7 @@ use crate::{
 pub(crate) struct Workers {
     pub(crate) handlers: Handlers,
     pub(crate) invite: InviteHandler,
+    pub(crate) calls: Arc<Calls>,
     pub(crate) responses: Arc<Responses>,
 }
 
@@ -83,6 +84,7 @@ impl Dispatcher {
     }
 
     fn dispatch(&self, incoming: Incoming) {
+        let Some(incoming) = self.workers.calls.route(incoming) else { return };
         let Incoming { request, flow, .. } = &incoming;
         let origin = match self.identify(request, flow) {
             ControlFlow::Continue(origin) => origin,

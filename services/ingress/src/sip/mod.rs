@@ -7,6 +7,7 @@ mod body;
 mod call;
 mod callers;
 mod core;
+mod dialog_owners;
 mod dispatch;
 mod gate;
 mod handlers;
@@ -27,8 +28,9 @@ mod subscribe;
 mod subscriptions;
 mod transaction;
 
-pub(crate) use call::{Calls, InviteHandler, Inviter};
+pub(crate) use call::{CallContext, CallReplies, Calls, InviteHandler, Inviter, Locator};
 pub(crate) use callers::Callers;
+pub(crate) use dialog_owners::DialogOwners;
 pub(crate) use dispatch::{Dispatcher, Workers};
 pub(crate) use gate::shed_unparsed;
 pub(crate) use handlers::Handlers;

@@ -14,10 +14,11 @@ use tokio::time::timeout;
 
 use super::{
     body::seconds_until,
+    dialog_owners::restored,
     routing::Router,
-    subscriptions::{SubscriptionStore, local_tag, restored},
+    subscriptions::{SubscriptionStore, local_tag},
 };
-use crate::{presence::PresenceClient, registration::Registrar};
+use crate::{presence::PresenceClient, registration::Registrar, settings::Settings};
 
 /// How long a notification is tried for during an outage.
 const RETRY_TIME: Duration = Duration::from_secs(30);
@@ -75,6 +76,7 @@ pub(crate) struct Notifier {
     registrar: Arc<Registrar>,
     presence: Arc<PresenceClient>,
     router: Arc<Router>,
+    settings: Arc<Settings>,
     /// The order of each user's notifications.
     order: Sequencer<UserId>,
 }
@@ -85,12 +87,14 @@ impl Notifier {
         registrar: &Arc<Registrar>,
         presence: &Arc<PresenceClient>,
         router: &Arc<Router>,
+        settings: &Arc<Settings>,
     ) -> Self {
         Self {
             subscriptions: subscriptions.clone(),
             registrar: registrar.clone(),
             presence: presence.clone(),
             router: router.clone(),
+            settings: settings.clone(),
             order: Sequencer::default(),
         }
     }
@@ -154,6 +158,7 @@ impl Notifier {
         body: String,
     ) {
         let Some(flow) = binding.sip().and_then(|contact| self.router.flow_to(contact)) else { return };
+        let Some(settings) = self.settings.get() else { return };
         let state = match end {
             Some(reason) => format!("terminated;reason={reason}"),
             None => format!("active;expires={}", seconds_until(subscription.expires_at)),
@@ -162,6 +167,7 @@ impl Notifier {
         let draft = dialog
             .draft(Method::Notify)
             .header("Contact", format_args!("<{}>", flow.contact("mcdata")))
+            .header("P-Asserted-Identity", format_args!("<{}>", settings.psi))
             .header("Event", subscription.event)
             .header("Subscription-State", state)
             .body(media_type::PIDF, body);

@@ -17,9 +17,10 @@ use mcdata_wire::{
 use super::{
     body::{check_is_own, kind_asked_for, lifetime, read_body},
     callers::Callers,
+    dialog_owners::stored,
     notify::{Notifier, NotifyTrigger},
     refusal::xml_fault,
-    subscriptions::{SubscriptionStore, local_tag, stored},
+    subscriptions::{SubscriptionStore, local_tag},
     transaction::Transaction,
 };
 use crate::registration::Registrar;
@@ -72,6 +73,7 @@ impl SubscribeHandler {
             only_client: only_client.flatten().map(Into::into).unwrap_or_default(),
             expires_at: (Timestamp::now() + lifetime(expires)).0,
             event: request.header("Event").unwrap_or_default().into(),
+            remote_cseq: request.cseq,
             dialog: Some(stored(Dialog::accept(request, &transaction.tag))),
         };
         if !self

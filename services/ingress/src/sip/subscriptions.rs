@@ -8,8 +8,7 @@ use mcdata_platform::{
     Outage,
     store::{Change, Store, StoreError},
 };
-use mcdata_proto::internal::{SipDialog, Subscription, Subscriptions, Topic};
-use mcdata_sip::Dialog;
+use mcdata_proto::internal::{Subscription, Subscriptions, Topic};
 
 use crate::registration::Registrar;
 
@@ -73,16 +72,4 @@ impl SubscriptionStore {
 /// Returns our tag in the dialog. The server chose it at random, so it names the dialog by itself.
 pub(super) fn local_tag(subscription: &Subscription) -> &str {
     subscription.dialog.as_ref().map_or("", |dialog| &dialog.local_tag)
-}
-
-pub(crate) fn stored(
-    Dialog { call_id, local_uri, local_tag, remote_uri, remote_tag, target, routes, cseq }: Dialog,
-) -> SipDialog {
-    SipDialog { call_id, local_uri, local_tag, remote_uri, remote_tag, target, routes, cseq }
-}
-
-pub(super) fn restored(
-    SipDialog { call_id, local_uri, local_tag, remote_uri, remote_tag, target, routes, cseq }: SipDialog,
-) -> Dialog {
-    Dialog { call_id, local_uri, local_tag, remote_uri, remote_tag, target, routes, cseq }
 }

@@ -9,10 +9,10 @@ const MAX_INVITATIONS: u8 = 5;
 /// One check reads the bindings of this many. A larger group takes several checks.
 const MAX_PER_CHECK: usize = 512;
 
-/// An invitation that was neither accepted nor refused.
+/// An invitation that was neither accepted nor refused, or a call that was lost.
 pub(super) struct Missed {
     pub(super) client: Client,
-    /// Where it was sent. `None` if the client could not be looked up.
+    /// Where it was sent. `None` if any binding is worth a try.
     pub(super) binding: Option<Binding>,
 }
 

@@ -1,28 +1,39 @@
 //! One client in a session.
 
 use std::{
+    future::pending,
     pin::pin,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
+    time::Duration,
 };
 
 use futures::future::{BoxFuture, OptionFuture};
 use mcdata_model::{Caller, Client, DeliveryResult};
 use mcdata_msrp::SendError;
-use mcdata_proto::internal::{
-    Acceptance, Change, Hangup, Rejection, answer::Outcome, change::Direction, signal::Kind,
+use mcdata_proto::{
+    api::Refusal,
+    internal::{
+        Acceptance, Change, ChangeRequest, Hangup, Rejection, answer::Outcome, change::Direction,
+        signal::Kind,
+    },
 };
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce, mpsc, oneshot};
 
-use super::{SdsSession, absentees::Missed, change::Announcement};
+use super::{
+    SdsSession,
+    absentees::Missed,
+    change::Announcement,
+    link::{Link, Renewal},
+};
 use crate::{
     content::{ContentReader, ContentWriter, Inbound, OutboundMessage},
     invite::AcceptedLeg,
     leg::Leg,
-    plane::Port,
+    plane::{Agreement, MsrpPort, Port},
 };
 
 /// A member that falls further behind than this is dropped. What waits is shared with the other members.
@@ -121,7 +132,8 @@ impl SdsSession {
 }
 
 impl MemberTask {
-    /// Invites the client, and serves it until it leaves. Returns something only if the invitation did not reach it.
+    /// Invites the client, and serves it until it leaves. Returns something if the invitation did not reach it, or
+    /// if it dropped out without meaning to.
     pub(super) async fn invite(mut self, answers: Option<Answers>) -> Option<Missed> {
         let Membership { shared, client, status } = &self.membership;
         let SdsSession { media, session, plain, .. } = &**shared;
@@ -143,8 +155,9 @@ impl MemberTask {
         match outcome {
             Ok(AcceptedLeg { leg, port, .. }) => {
                 shared.heard.note(announcement.notice.as_ref(), client);
-                self.membership.serve(leg, port, &mut self.queue, &mut self.changes, latest_change).await;
-                None
+                let serving =
+                    self.membership.serve(leg, port, &mut self.queue, &mut self.changes, latest_change);
+                (serving.await == Departure::Lost).then(|| Missed { client: client.clone(), binding: None })
             }
             Err(rejection) => (DeliveryResult::of_rejection(&rejection) == DeliveryResult::Unreachable)
                 .then(|| Missed { client: client.clone(), binding: tried.lock().take() }),
@@ -154,8 +167,17 @@ impl MemberTask {
     /// Serves a client that has its leg already. It counts as having joined before this returns.
     pub(super) fn join(mut self, leg: Leg, port: Port) -> impl Future<Output = ()> {
         self.membership.status.has_joined.store(true, Ordering::Relaxed);
-        async move { self.membership.serve(leg, port, &mut self.queue, &mut self.changes, None).await }
+        async move { _ = self.membership.serve(leg, port, &mut self.queue, &mut self.changes, None).await }
     }
+}
+
+/// How a member has gone.
+#[derive(PartialEq, Eq)]
+enum Departure {
+    /// It has left, or the server has dropped it.
+    Meant,
+    /// A SIP client was away for too long, or has come back without its call.
+    Lost,
 }
 
 impl Membership {
@@ -166,35 +188,55 @@ impl Membership {
         queue: &mut mpsc::UnboundedReceiver<Queued>,
         changes: &mut mpsc::Receiver<PendingChange>,
         first_change: Option<PendingChange>,
-    ) {
+    ) -> Departure {
         self.status.has_joined.store(true, Ordering::Relaxed);
-        let (caller, connecting) = (leg.client.clone(), leg.connect(port));
-        let media = async {
-            let mut connecting = pin!(connecting);
-            // A member that has nothing to receive need not connect just to be told that the session is over.
-            let first = tokio::select! {
-                connected = &mut connecting => Err(connected),
-                first = queue.recv() => Ok(first),
-            };
-            let (connected, first) = match first {
-                Ok(None) => return everyone_left(),
-                Ok(Some(first)) => (connecting.await, Some(first)),
-                Err(connected) => (connected, None),
-            };
-            let Ok((mut writer, mut reader)) = connected else { return media_lost() };
-            tokio::select! {
-                biased;
-                () = self.read_messages(&caller, &mut reader) => media_lost(),
-                hangup = self.write_messages(&mut writer, first, queue) => hangup,
-            }
-        };
+        let (caller, can_move, agreed) = (leg.client.clone(), leg.address.is_some(), port.agreement());
+        let patience = if can_move { self.shared.media.return_timeout } else { Duration::ZERO };
+        let (renewer, renewals) = mpsc::channel(1);
+        let link = Link::new(Box::pin(leg.connect(port)), renewals, patience);
+        let lost_if = |is_lost| if can_move && is_lost { Departure::Lost } else { Departure::Meant };
         let hangup = tokio::select! {
             biased;
             hangup = self.status.hangup.wait() => hangup.clone(),
-            hangup = media => hangup,
-            () = self.exchange_changes(&mut leg, changes, first_change) => return,
+            hangup = self.exchange_content(&caller, link, queue) => hangup,
+            left = self.exchange_changes(&mut leg, changes, first_change, agreed, renewer) => {
+                return lost_if(matches!(left.cause, 408 | 430));
+            }
         };
+        let departure = lost_if(hangup == media_lost());
         leg.hang_up(hangup).await;
+        departure
+    }
+
+    /// Passes messages both ways, on one connection after another. One that has had no answer is sent again.
+    async fn exchange_content(
+        &self,
+        caller: &Caller,
+        mut link: Link,
+        queue: &mut mpsc::UnboundedReceiver<Queued>,
+    ) -> Hangup {
+        let mut unsent = None;
+        loop {
+            // A member that has nothing to receive need not connect just to be told that the session is over.
+            let is_over = async {
+                if next_unsent(&mut unsent, queue).await.is_some() {
+                    pending().await
+                }
+            };
+            let connection = tokio::select! {
+                connection = link.connect() => connection,
+                () = is_over => return everyone_left(),
+            };
+            let Some((mut writer, mut reader)) = connection else { return media_lost() };
+            tokio::select! {
+                biased;
+                () = self.read_messages(caller, &mut reader) => {}
+                written = self.write_messages(&mut writer, &mut unsent, queue) => if written.is_ok() {
+                    return everyone_left();
+                },
+                () = link.replaced() => {}
+            }
+        }
     }
 
     async fn read_messages(&self, caller: &Caller, reader: &mut ContentReader) {
@@ -209,33 +251,36 @@ impl Membership {
         }
     }
 
+    /// Resolves when the session has nothing more to send, or the connection has failed.
     async fn write_messages(
         &self,
         writer: &mut ContentWriter,
-        mut first: Option<Queued>,
+        unsent: &mut Option<Queued>,
         queue: &mut mpsc::UnboundedReceiver<Queued>,
-    ) -> Hangup {
-        loop {
-            let next = if first.is_some() { first.take() } else { queue.recv().await };
-            let Some((message, _permit)) = next else { return everyone_left() };
-            let outcome = writer.send(&message).await;
+    ) -> Result<(), SendError> {
+        while let Some(message) = next_unsent(unsent, queue).await {
+            let outcome = writer.send(message).await;
             let _ = message.first_answer.set(outcome.clone());
             match outcome {
                 Ok(()) | Err(SendError::Refused { .. }) => self.shared.media.metrics.count_message("out"),
-                Err(SendError::Closed | SendError::Timeout) => return media_lost(),
+                Err(SendError::Closed | SendError::Timeout | SendError::Lost { .. }) => return outcome,
             }
+            *unsent = None;
         }
+        Ok(())
     }
 
-    /// Passes changes both ways, until the client leaves.
+    /// Passes changes both ways, and returns how the client left.
     async fn exchange_changes(
         &self,
         leg: &mut Leg,
         changes: &mut mpsc::Receiver<PendingChange>,
         mut next: Option<PendingChange>,
-    ) {
+        mut agreed: Option<Agreement>,
+        renewer: mpsc::Sender<Renewal>,
+    ) -> Hangup {
         let caller = leg.client.clone();
-        let (mut unanswered, mut own): (Option<PendingChange>, Option<BoxFuture<Outcome>>) = (None, None);
+        let (mut unanswered, mut own): (Option<PendingChange>, Option<BoxFuture<_>>) = (None, None);
         loop {
             if let Some((change, waiter)) = next.take() {
                 leg.send(Kind::Change(Change {
@@ -248,17 +293,51 @@ impl Membership {
                 signal = leg.next() => match signal {
                     Ok(Kind::Answer(answer)) => self.take_answer(unanswered.take(), answer.outcome),
                     Ok(Kind::Change(Change { direction: Some(Direction::Request(request)) })) => {
-                        own = Some(Box::pin(self.shared.change(&caller, request)));
+                        own = Some(Box::pin(self.carry_out(&caller, request, agreed.clone())));
                     }
                     Ok(_) => {}
-                    Err(_) => return,
+                    Err(hangup) => return hangup,
                 },
-                Some(outcome) = OptionFuture::from(own.as_mut()) => {
+                Some((outcome, port)) = OptionFuture::from(own.as_mut()) => {
                     own = None;
+                    if let Some(port) = port {
+                        let has_moved = agreed.replace(port.agreement()) != agreed;
+                        drop(renewer.send(Renewal { port, has_moved }).await);
+                    }
                     leg.send(Kind::answer(outcome)).await;
                 }
                 Some(change) = changes.recv(), if unanswered.is_none() => next = Some(change),
             }
+        }
+    }
+
+    /// Returns the answer to the client's request, and the port to use from now on if it made an offer. A refusal
+    /// leaves both the media and the priority as they were (RFC 3261 14.1).
+    async fn carry_out(
+        &self,
+        caller: &Caller,
+        mut request: ChangeRequest,
+        agreed: Option<Agreement>,
+    ) -> (Outcome, Option<MsrpPort>) {
+        let SdsSession { media, session, .. } = &*self.shared;
+        let renewed = match (request.media.take(), agreed) {
+            (None, _) => Ok(None),
+            (Some(_), None) => Err(Refusal::MediaNotAcceptable.because("this leg has no MSRP")),
+            (Some(offer), Some(agreed)) => {
+                media.plane.answer_again(&agreed, &offer, session.terms.max_payload_bytes).await.map(Some)
+            }
+        };
+        let (port, local) = match renewed {
+            Ok(renewed) => renewed.unzip(),
+            Err(denial) => return (denial.into(), None),
+        };
+        let outcome = match request.facts {
+            Some(_) => self.shared.change(caller, request).await,
+            None => Acceptance::default().into(),
+        };
+        match outcome {
+            Outcome::Acceptance(acceptance) => (Acceptance { media: local, ..acceptance }.into(), port),
+            refusal => (refusal, None),
         }
     }
 
@@ -269,6 +348,17 @@ impl Membership {
         }
         let _ = waiter.send(outcome);
     }
+}
+
+/// Returns the message that is next to be sent, which stays in `unsent` until it has been answered.
+async fn next_unsent<'a>(
+    unsent: &'a mut Option<Queued>,
+    queue: &mut mpsc::UnboundedReceiver<Queued>,
+) -> Option<&'a OutboundMessage> {
+    if unsent.is_none() {
+        *unsent = queue.recv().await;
+    }
+    unsent.as_ref().map(|(message, _permit)| &**message)
 }
 
 fn everyone_left() -> Hangup {

@@ -7,6 +7,7 @@ mod absentees;
 mod change;
 mod coordinator;
 mod heard;
+mod link;
 mod member;
 mod messages;
 mod peers_group;

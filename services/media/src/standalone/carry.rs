@@ -15,9 +15,12 @@ pub(super) fn result_of(outcome: &Result<(), SendError>) -> DeliveryResult {
     match outcome {
         Ok(()) => DeliveryResult::Delivered,
         // These say that the session or a relay failed, not that the message is unwanted.
-        Err(SendError::Refused { status: 408 | 481 | 506, .. } | SendError::Closed | SendError::Timeout) => {
-            DeliveryResult::Unreachable
-        }
+        Err(
+            SendError::Refused { status: 408 | 481 | 506, .. }
+            | SendError::Lost { .. }
+            | SendError::Closed
+            | SendError::Timeout,
+        ) => DeliveryResult::Unreachable,
         Err(SendError::Refused { .. }) => DeliveryResult::Refused,
     }
 }
@@ -36,7 +39,11 @@ impl Media {
             user: user.into(),
             binding: Some(binding),
             about: Some((&letter).into()),
-            particulars: Some(Particulars { key_management: plane.key_management, ..Particulars::default() }),
+            particulars: Some(Particulars {
+                key_management: plane.key_management,
+                referred_by: plane.referred_by,
+                ..Particulars::default()
+            }),
             session_id: uuid::Uuid::new_v4().simple().to_string(),
             ..Invitation::default()
         };

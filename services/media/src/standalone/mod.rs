@@ -176,6 +176,7 @@ impl Media {
             transfer_id: session.id.clone(),
             plain: transfer.plain,
             key_management: session.particulars.key_management.clone(),
+            referred_by: session.particulars.referred_by.clone(),
             ..MediaPlane::default()
         };
         proposal.check_sender(&session.initiator)?;

@@ -61,14 +61,13 @@ struct Tunnel<'a> {
     volume: Arc<Volume>,
     /// By user: up to when, and up to which byte, its day has been charged.
     charged: [(Instant, u64); 2],
-    _allocations: [Allocation; 2],
 }
 
 impl Media {
     pub(crate) async fn tunnel(&self, session: &Session, mut caller: Leg, offer: MediaEnd) {
         let allocation =
             self.relay.allocate(client_name(caller.client.user.as_str(), caller.client.client.as_str()));
-        let (Some(near), Ok(_)) = (allocation, self.relay.check(Some(&offer))) else {
+        let (Some(mut near), Ok(_)) = (allocation, self.relay.check(Some(&offer))) else {
             return caller.send(Kind::answer(Refusal::MediaNotAcceptable.because(RelayError::Address))).await;
         };
         let found = tokio::select! {
@@ -76,13 +75,14 @@ impl Media {
             hangup = session.ended() => Err(Rejection::new(hangup.cause, &hangup.text)),
             _ = caller.left() => return,
         };
-        let (mut callee, mut acceptance, far) = match found {
+        let (mut callee, mut acceptance, mut far) = match found {
             Ok(found) => found,
             Err(rejection) => return caller.send(Kind::answer(rejection)).await,
         };
         let (local, users) = (near.end(), [caller.client.user.clone(), callee.client.user.clone()]);
         let mut tunnel =
-            match self.join(session, users, [near, far], [Some(&offer), acceptance.media.as_ref()]) {
+            match self.join(session, users, [&mut near, &mut far], [Some(&offer), acceptance.media.as_ref()])
+            {
                 Ok(tunnel) => tunnel,
                 Err(error) => {
                     return caller.send(Kind::answer(refuse_media(callee, &error.to_string()).await)).await;
@@ -98,17 +98,35 @@ impl Media {
         let time_limit = async {
             if seconds == 0 { pending().await } else { sleep(Duration::from_secs(seconds.into())).await }
         };
+        let [to_callee, to_caller] = tunnel.directions.clone();
         let hangup = tokio::select! {
-            hangup = caller.left() => hangup,
-            hangup = callee.left() => hangup,
+            hangup = self.follow_end(&mut caller, &mut near, &to_caller) => hangup,
+            hangup = self.follow_end(&mut callee, &mut far, &to_callee) => hangup,
             hangup = session.ended() => hangup,
             () = time_limit => Hangup::new(408, "the time limit is reached"),
             () = tunnel.until_spent() => Hangup::new(403, "the daily allowance is spent"),
         };
         tunnel.volume.limit.store(0, Relaxed);
         tunnel.settle_accounts(true).await;
-        drop(tunnel);
+        drop((near, far));
         tokio::join!(caller.hang_up(hangup.clone()), callee.hang_up(hangup));
+    }
+
+    /// Moves one end of a tunnel to the addresses in each new offer, until its client leaves.
+    async fn follow_end(&self, leg: &mut Leg, allocation: &mut Allocation, inward: &Direction) -> Hangup {
+        loop {
+            let offer = match leg.next_offer().await {
+                Ok(offer) => offer,
+                Err(hangup) => return hangup,
+            };
+            match self.relay.check(Some(&offer)).and_then(|ends| allocation.reroute(ends, inward)) {
+                Ok(()) => {
+                    let acceptance = Acceptance { media: Some(allocation.end()), ..Acceptance::default() };
+                    leg.send(Kind::answer(acceptance)).await;
+                }
+                Err(error) => leg.refuse_change(error).await,
+            }
+        }
     }
 
     async fn ring_for_tunnel(
@@ -136,25 +154,17 @@ impl Media {
         &'a self,
         session: &'a Session,
         users: [UserId; 2],
-        [mut near, mut far]: [Allocation; 2],
+        [near, far]: [&mut Allocation; 2],
         ends: [Option<&MediaEnd>; 2],
     ) -> Result<Tunnel<'a>, RelayError> {
         let ((to_caller, from_caller), (to_callee, from_callee)) =
             (self.relay.check(ends[0])?, self.relay.check(ends[1])?);
         let volume = Arc::new(Volume { carried: 0.into(), limit: u64::MAX.into() });
         let directions = [
-            near.route(from_caller, &far, to_callee, &volume)?,
-            far.route(from_callee, &near, to_caller, &volume)?,
+            near.route(from_caller, far, to_callee, &volume)?,
+            far.route(from_callee, near, to_caller, &volume)?,
         ];
-        Ok(Tunnel {
-            media: self,
-            session,
-            users,
-            directions,
-            volume,
-            charged: [(Instant::now(), 0); 2],
-            _allocations: [near, far],
-        })
+        Ok(Tunnel { media: self, session, users, directions, volume, charged: [(Instant::now(), 0); 2] })
     }
 }
 

@@ -65,7 +65,7 @@ struct Port {
 /// Where packets from one end go.
 pub(super) struct Direction {
     out: Arc<Port>,
-    destination: SocketAddr,
+    destination: Mutex<SocketAddr>,
     pub(super) meter: Mutex<Meter>,
     volume: Arc<Volume>,
 }
@@ -168,7 +168,7 @@ impl Allocation {
     ) -> Result<Arc<Direction>, RelayError> {
         let direction = Direction {
             out: other.port.clone(),
-            destination,
+            destination: destination.into(),
             meter: Meter::new(Instant::now()).into(),
             volume: volume.clone(),
         };
@@ -178,6 +178,22 @@ impl Allocation {
         }
         self.source = Some(source);
         Ok(routes.entry(source).or_insert(direction.into()).clone())
+    }
+
+    /// Follows a client to its new addresses. `inward` is the direction that leads to it.
+    pub(super) fn reroute(
+        &mut self,
+        (destination, source): (SocketAddr, SocketAddr),
+        inward: &Direction,
+    ) -> Result<(), RelayError> {
+        let mut routes = self.port.routes.write();
+        if self.source != Some(source) && routes.contains_key(&source) {
+            return Err(RelayError::SourceInUse);
+        }
+        let outward = self.source.replace(source).and_then(|old| routes.remove(&old));
+        routes.extend(outward.map(|direction| (source, direction)));
+        *inward.destination.lock() = destination;
+        Ok(())
     }
 }
 
@@ -246,8 +262,9 @@ impl Port {
         if !direction.meter.lock().admit(bytes, Instant::now()) {
             return Err(&counters.over_rate);
         }
+        let destination = *direction.destination.lock();
         SockRef::from(&direction.out.socket)
-            .send_to(datagram, &direction.destination.into())
+            .send_to(datagram, &destination.into())
             .map_err(|_| &counters.unsent)?;
         direction.volume.carried.fetch_add(bytes as u64, Relaxed);
         Ok(bytes as u64)

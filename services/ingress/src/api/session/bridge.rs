@@ -232,7 +232,9 @@ impl Leg<'_> {
         self.check_is_conversation()?;
         let now = Timestamp::now();
         let (signalling, payload) = match required("content", say.content)? {
-            say::Content::Data(data) => data.to_parts(now).map_err(|fault| fault.within("data"))?,
+            say::Content::Data(data) => {
+                data.to_parts_from(self.user, now).map_err(|fault| fault.within("data"))?
+            }
             say::Content::Report(report) => {
                 (report.to_part(self.user, now).map_err(|fault| fault.within("report"))?, Default::default())
             }

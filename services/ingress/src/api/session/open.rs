@@ -137,7 +137,15 @@ impl SessionHandler {
         let offer = SessionOffer { kind, media, particulars };
         let (stream, outcome) = self.pipeline.open_session(&client, proposal, offer, &principal.span).await?;
         let refusal = match outcome {
-            Outcome::Acceptance(Acceptance { media, user, alias, particulars, session_id, correction }) => {
+            Outcome::Acceptance(Acceptance {
+                media,
+                user,
+                alias,
+                particulars,
+                session_id,
+                correction,
+                ..
+            }) => {
                 let established = Established {
                     session_id,
                     conversation_id,

@@ -16,7 +16,10 @@ use mcdata_wire::xml::Info;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    bridge::{Bridge, Calls, body_with_sdp, icsi_of, rejection_in},
+    bridge::Bridge,
+    calls::Calls,
+    negotiation::Negotiation,
+    replies::{body_with_sdp, contact, icsi_of, reasons_in, rejection_in},
     sdp,
 };
 use crate::{
@@ -70,12 +73,15 @@ impl Inviter {
         };
         let (mut sdp, mut info) = (Sdp::offer(offer), invitation_info(kind, &about, &user));
         sdp::show_particulars(invitation.particulars.as_ref(), &mut info, &mut sdp);
-        let config = self.calls.config(&flow, &invitation.session_id, kind, &sdp);
-        let ((content_type, body), local_sdp) =
-            (body_with_sdp(&config.sdp, &info, render::other_parts(&about)), config.sdp.clone());
+        let Invitation { session_id, particulars, leg, .. } = invitation;
+        let config = self.calls.replies().config(contact(&flow, &session_id, kind), &sdp, leg.is_some());
+        let (content_type, body) = body_with_sdp(&config.sdp, &info, render::other_parts(&about));
+        // A caller on the gRPC API has no public identity, so its MCData ID stands in.
+        let referred_by = particulars.map(|said| said.referred_by).filter(|identity| !identity.is_empty());
+        let referred_by = referred_by.as_deref().unwrap_or(about.sender.as_str());
         let complete = |draft: Draft| {
             let mut draft = draft
-                .header("Referred-By", format_args!("<{}>", about.sender))
+                .header("Referred-By", format_args!("<{referred_by}>"))
                 .body(&content_type, body.clone());
             draft.headers.extend(&render::headers(&about, icsi_of(kind), &settings.psi));
             draft.urgent = about.rank().is_urgent();
@@ -99,10 +105,15 @@ impl Inviter {
             return;
         };
         let rejection = match answered.map(|(call, response)| (read_acceptance(&response, kind), call)) {
-            Ok((Ok((acceptance, remote_sdp)), call)) => {
+            Ok((Ok((acceptance, remote)), call)) => {
                 stream.send(Kind::answer(acceptance)).await;
+                let (movable, media) =
+                    (self.calls.movable(leg, &user, &binding), Negotiation { kind, local: sdp, remote });
                 let client = Caller::of_binding(user, &binding);
-                return self.calls.run(Bridge { call, stream, flow, client, local_sdp, remote_sdp }).await;
+                return self
+                    .calls
+                    .run(Bridge { call, stream, flow, client, session_id, media, movable })
+                    .await;
             }
             Ok((Err(denial), call)) => {
                 drop(call.hang_up(Reason::new(488, &denial.detail)));
@@ -145,6 +156,7 @@ fn read_acceptance(response: &Response, kind: SessionKind) -> Result<(Acceptance
         media: Some(sdp::end_in(&sdp, kind)?),
         particulars: Some(sdp::particulars_in(&info, &sdp)?),
         alias: text(info.alias),
+        warnings: reasons_in(response),
         ..Acceptance::default()
     };
     Ok((acceptance, sdp))

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mcdata_contracts::SignalStream;
-use mcdata_model::{Caller, Proposal, Service};
+use mcdata_model::{Binding, Caller, Proposal, Service};
 use mcdata_platform::telemetry::Span;
 use mcdata_proto::{
     api::Denial,
@@ -13,17 +13,19 @@ use mcdata_sip::{
     Call, Incoming, Method, Reply, Request, Status,
     sdp::{Direction, Sdp},
 };
-use mcdata_wire::xml::Info;
+use mcdata_wire::{Identity, xml::Info};
 
 use super::{
-    bridge::{Bridge, Calls, body_with_sdp, correction_content},
+    bridge::Bridge,
+    calls::Calls,
+    negotiation::Negotiation,
+    replies::{body_with_sdp, contact, correction_content},
     sdp,
 };
 use crate::{
     overload::Permit,
     pipeline::{Pipeline, SessionOffer},
     session::kind_of,
-    settings::Settings,
     shutdown::{Shutdown, stopping},
     sip::{
         body::read_body, callers::Callers, origin::Origin, parse, peer::adapt, responses::Responses,
@@ -31,13 +33,14 @@ use crate::{
     },
 };
 
-/// An INVITE that has reached the media service, and its answer.
-struct Answered {
+/// An INVITE that has reached the media service.
+struct Opened {
     client: Caller,
+    /// A peer's user has none.
+    binding: Option<Binding>,
     kind: SessionKind,
     offer: Sdp,
     stream: SignalStream,
-    outcome: Outcome,
 }
 
 /// Takes an INVITE through the pipeline, and runs the call if it is accepted.
@@ -46,7 +49,6 @@ pub(crate) struct InviteHandler {
     callers: Arc<Callers>,
     calls: Arc<Calls>,
     responses: Arc<Responses>,
-    settings: Arc<Settings>,
     shutdown: Shutdown,
 }
 
@@ -56,7 +58,6 @@ impl InviteHandler {
         callers: &Arc<Callers>,
         calls: &Arc<Calls>,
         responses: &Arc<Responses>,
-        settings: &Arc<Settings>,
         shutdown: &Shutdown,
     ) -> Self {
         Self {
@@ -64,7 +65,6 @@ impl InviteHandler {
             callers: callers.clone(),
             calls: calls.clone(),
             responses: responses.clone(),
-            settings: settings.clone(),
             shutdown: shutdown.clone(),
         }
     }
@@ -77,7 +77,7 @@ impl InviteHandler {
         span: Span,
         permit: Permit,
     ) {
-        if let Some(refusal) = self.calls.timer_refusal(&incoming.request) {
+        if let Some(refusal) = self.calls.replies().timer_refusal(&incoming.request) {
             return self.responses.respond(
                 Method::Invite,
                 incoming.responder,
@@ -95,11 +95,11 @@ impl InviteHandler {
             () = self.shutdown.begun() => Err(stopping()),
         };
         let reply = match answered {
-            Ok(Some(Answered { outcome: Outcome::Acceptance(acceptance), client, kind, offer, stream })) => {
+            Ok(Some((opened, Outcome::Acceptance(acceptance)))) => {
                 drop((span, permit));
-                return self.accept(incoming, acceptance, client, kind, offer, stream).await;
+                return self.accept(incoming, opened, acceptance).await;
             }
-            Ok(Some(refused)) => Ok(self.calls.reply_to_refusal(refused.outcome, &request.uri, flow, &span)),
+            Ok(Some((_, refusal))) => Ok(self.calls.replies().refusal(refusal, &request.uri, flow, &span)),
             Ok(None) => Ok(Reply::new(Status::REQUEST_TERMINATED)),
             Err(denial) => Err(denial),
         };
@@ -112,18 +112,23 @@ impl InviteHandler {
         origin: Option<Origin>,
         ticket: SipTicket,
         span: &Span,
-    ) -> Result<Answered, Denial> {
+    ) -> Result<(Opened, Outcome), Denial> {
         ticket.wait().await;
         drop(ticket);
-        let client = match origin.as_ref().and_then(Origin::remote_caller) {
-            Some(remote) => remote,
-            None => self.callers.require(origin.as_ref()).await?.0,
+        let (client, binding) = match origin.as_ref().and_then(Origin::remote_caller) {
+            Some(remote) => (remote, None),
+            None => self
+                .callers
+                .require(origin.as_ref())
+                .await
+                .map(|(client, binding)| (client, Some(binding)))?,
         };
         let (body, info) = read_body(request)?;
         let (service, procedure) = Service::of_invite(info.request_type.as_ref());
         let kind = kind_of(service, procedure);
         let (offer, mut proposal) = (sdp::sdp_in(&body)?, Proposal::bare(service, procedure));
-        let (end, particulars) = (sdp::end_in(&offer, kind)?, sdp::particulars_in(&info, &offer)?);
+        let (end, mut particulars) = (sdp::end_in(&offer, kind)?, sdp::particulars_in(&info, &offer)?);
+        particulars.referred_by = public_identity(request, binding.as_ref()).unwrap_or_default();
         parse::check_service(request, &proposal)?;
         parse::address(&mut proposal, &body, info.clone())?;
         if let Some(peer_role) = origin.as_ref().and_then(Origin::peer_role) {
@@ -131,18 +136,11 @@ impl InviteHandler {
         }
         let media = SessionOffer { kind, media: Some(end), particulars };
         let (stream, outcome) = self.pipeline.open_session(&client, proposal, media, span).await?;
-        Ok(Answered { client, kind, offer, stream, outcome })
+        Ok((Opened { client, binding, kind, offer, stream }, outcome))
     }
 
-    async fn accept(
-        &self,
-        incoming: Incoming,
-        acceptance: Acceptance,
-        client: Caller,
-        kind: SessionKind,
-        offer: Sdp,
-        stream: SignalStream,
-    ) {
+    async fn accept(&self, incoming: Incoming, opened: Opened, acceptance: Acceptance) {
+        let Opened { client, binding, kind, offer, stream } = opened;
         // Dropping the request answers it 500.
         let Some(local) = sdp::media_of(acceptance.media.as_ref(), kind, Direction::RecvOnly) else {
             return;
@@ -154,18 +152,24 @@ impl InviteHandler {
             ..Info::default()
         };
         sdp::show_particulars(acceptance.particulars.as_ref(), &mut info, &mut sdp);
-        let config = self.calls.config(&flow, &acceptance.session_id, kind, &sdp);
+        let Acceptance { session_id, correction, warnings, leg, .. } = acceptance;
+        let movable = binding.and_then(|binding| self.calls.movable(leg, &client.user, &binding));
+        let replies = self.calls.replies();
+        let config = replies.config(contact(&flow, &session_id, kind), &sdp, movable.is_some());
         let (content_type, body) = body_with_sdp(&config.sdp, &info, Vec::new());
-        let psi = self.settings.get().map(|settings| settings.psi.clone()).unwrap_or_default();
-        let reply = Reply::new(Status::OK)
-            .header("P-Asserted-Identity", format_args!("<{psi}>"))
-            .body(&content_type, body);
+        let reply = replies.acceptance(correction, &warnings, &flow).body(&content_type, body);
         self.responses.counter(Method::Invite, Status::OK).inc();
-        let (local_sdp, call) = (
-            config.sdp.clone(),
-            Call::answer(incoming, self.calls.with_correction(reply, acceptance.correction, &flow), config),
-        );
-        acceptance.correction.into_iter().for_each(|in_force| call.inform(correction_content(in_force)));
-        self.calls.run(Bridge { call, stream, flow, client, local_sdp, remote_sdp: offer }).await;
+        let call = Call::answer(incoming, reply, config);
+        correction.into_iter().for_each(|in_force| call.inform(correction_content(in_force)));
+        let media = Negotiation { kind, local: sdp, remote: offer };
+        self.calls.run(Bridge { call, stream, flow, client, session_id, media, movable }).await;
+    }
+}
+
+/// Returns the caller's public identity. For a user of its own, a peer gives it in Referred-By.
+fn public_identity(invite: &Request, binding: Option<&Binding>) -> Option<String> {
+    match binding {
+        Some(binding) => Some(binding.sip()?.public_identity.clone()),
+        None => invite.addresses("Referred-By").first()?.uri.parse::<Identity>().ok().map(String::from),
     }
 }

@@ -56,20 +56,13 @@ pub(super) fn media_of(end: Option<&MediaEnd>, kind: SessionKind, one_way: Direc
     })
 }
 
-pub(super) fn is_same_end(one: &Sdp, other: &Sdp) -> bool {
-    match (&one.media, &other.media) {
-        (Media::Msrp(one), Media::Msrp(other)) => one.path == other.path,
-        (one, other) => one == other,
-    }
-}
-
 pub(super) fn particulars_in(info: &Info, sdp: &Sdp) -> Result<Particulars, Denial> {
     check_particulars(Particulars {
         application_data: info.application_data.clone().unwrap_or_default(),
         time_limit_seconds: info.time_limit.unwrap_or(0),
         establishment_reason: info.establishment_reason.clone().unwrap_or_default(),
         key_management: sdp.key_management.clone().unwrap_or_default(),
-        heading: None,
+        ..Particulars::default()
     })
 }
 
