@@ -97,6 +97,11 @@ sip:
 api:
   service: {type: ClusterIP, annotations: {}, loadBalancerSourceRanges: []}
 
+# Load balancers that start each TCP connection with a PROXY header: their networks, and the ports that get the header.
+proxyProtocol:
+  networks: []
+  ports: [sip, api, msrp]
+
 media:
   # Media connects and sends only to `allow`, if that is not empty, and never to `deny`. Deny pods and Services.
   allow: []

@@ -42,6 +42,24 @@ def test_the_chart_lints_and_fits_the_kubernetes_schemas(values):
                 validate(manifest, version, strict=True)
 
 
+def test_load_balancers_are_listed_only_when_they_are_given():
+    def variables(*options):
+        containers = [pod["containers"][0] for pod in pod_specs(render(*options))]
+        return {
+            (container["name"], each["name"]): each["value"]
+            for container in containers
+            for each in container.get("env", [])
+            if "PROXY_PROTOCOL" in each["name"]
+        }
+
+    assert variables(*EVALUATION) == {}
+    assert variables("--values", ROOT / "tests/deploy/values/unusual.yaml") == {
+        (service, f"MCDATA_PROXY_PROTOCOL_{name}"): value
+        for service in ("ingress", "media")
+        for name, value in (("FROM", "2001:db8:2::/64,2001:db8:3::1"), ("ON", "sip,msrp"))
+    }
+
+
 @each_value_set
 def test_every_pod_is_confined(values):
     manifests = render("--values", values)

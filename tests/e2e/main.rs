@@ -25,7 +25,9 @@ macro_rules! scenarios {
 mod affiliation;
 mod aliases;
 mod api;
+mod balancers;
 mod bench;
+mod bodies;
 mod capture;
 mod commands;
 mod compatibility;
@@ -62,3 +64,4 @@ mod tls;
 mod transfers;
 mod tunnels;
 mod upgrades;
+mod voice;

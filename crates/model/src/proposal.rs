@@ -7,7 +7,7 @@ use bytes::Bytes;
 use mcdata_proto::api::{Denial, Refusal};
 use mcdata_wire::{
     Identity,
-    binary::{Data, Signalling},
+    binary::{BinaryError, Data, Signalling},
 };
 use uuid::Uuid;
 
@@ -64,19 +64,26 @@ impl Proposal {
 
     /// Short data or a report, as the binary parts say. Either part may be missing.
     pub fn from_parts(signalling: Option<&Bytes>, payload: Option<&Bytes>) -> Result<Self, Denial> {
-        let malformed = |error| Refusal::Malformed.because(error);
+        let refusal = |error| {
+            if error == BinaryError::FileDistribution {
+                Refusal::NotOffered.because("file distribution")
+            } else {
+                Refusal::Malformed.because(error)
+            }
+        };
+        let decoded = signalling.map(Signalling::decode).transpose().map_err(refusal)?;
         let mut proposal =
             Self::with_id(Request::new(Service::Sds, Procedure::Message, Target::Unspecified), Uuid::nil());
         proposal.sds.signalling = signalling.cloned().unwrap_or_default();
         proposal.sds.payload = payload.cloned().unwrap_or_default();
         let request = &mut proposal.request;
         request.content.parts_missing = signalling.is_none() || payload.is_none();
-        if let Some(data) = payload.map(Data::decode).transpose().map_err(malformed)? {
+        if let Some(data) = payload.map(Data::decode).transpose().map_err(refusal)? {
             request.content.payload_bytes = data.size() as u64;
             request.content.content_types =
                 data.content_types().into_iter().map(|content_type| content_type as u32).collect();
         }
-        match signalling.map(Signalling::decode).transpose().map_err(malformed)? {
+        match decoded {
             Some(Signalling::Sds(sds)) => {
                 request.content.applications = sds.application.names().collect();
                 (proposal.conversation_id, proposal.message_id) = (sds.conversation, sds.message);

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, io, net::SocketAddr, sync::Arc, time::Duration};
 
+use mcdata_proxy::Balancers;
 use mcdata_wire::msrp::Uri;
 use parking_lot::Mutex;
 use tokio::{
@@ -24,6 +25,7 @@ pub(crate) struct Shared {
     /// By session ID, which is unguessable. A session and its successors share one, and the newest is last.
     pub(crate) sessions: Mutex<HashMap<String, Vec<Arc<Session>>>>,
     pub(crate) connection_permits: Arc<Semaphore>,
+    balancers: Balancers,
     stop: CancellationToken,
 }
 
@@ -35,17 +37,23 @@ pub struct Endpoint {
 
 impl Default for Endpoint {
     fn default() -> Self {
-        let stop = CancellationToken::new();
-        let shared = Shared {
-            sessions: Mutex::default(),
-            connection_permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-            stop: stop.clone(),
-        };
-        Self { shared: Arc::new(shared), _stop: stop.drop_guard() }
+        Self::behind(Balancers::default())
     }
 }
 
 impl Endpoint {
+    /// Takes the PROXY header off each connection from one of `balancers`.
+    pub fn behind(balancers: Balancers) -> Self {
+        let stop = CancellationToken::new();
+        let shared = Shared {
+            sessions: Mutex::default(),
+            connection_permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            balancers,
+            stop: stop.clone(),
+        };
+        Self { shared: Arc::new(shared), _stop: stop.drop_guard() }
+    }
+
     /// Returns the address that is bound.
     pub fn listen(&self, address: SocketAddr, tls: Option<Tls>) -> io::Result<SocketAddr> {
         let socket = if address.is_ipv4() {
@@ -90,9 +98,10 @@ async fn accept(listener: TcpListener, tls: Option<Tls>, shared: Arc<Shared>) {
     }
 }
 
-async fn start_accepted(stream: TcpStream, tls: Option<Tls>, shared: Arc<Shared>) -> io::Result<()> {
+async fn start_accepted(mut stream: TcpStream, tls: Option<Tls>, shared: Arc<Shared>) -> io::Result<()> {
     let permit = shared.connection_permits.clone().try_acquire_owned().map_err(io::Error::other)?;
     stream.set_nodelay(true)?;
+    shared.balancers.source_of(&mut stream).await?;
     match tls {
         Some(tls) => {
             connection::start(timeout(BIND_TIMEOUT, tls.accept(stream)).await??, true, shared, permit, None)

@@ -45,6 +45,9 @@ impl Refusal {
             Loop => (FailedPrecondition, "make the Peer resources of the two servers agree on who owns what"),
             RefusedByPeer => (PermissionDenied, "ask the operator of the peer server"),
             ChangePending => (Aborted, "try again when the other change has ended"),
+            NotOffered | PreEstablishedSessionNotOffered | AdHocGroupNotOffered => {
+                (Unimplemented, "use short data or IP connectivity, with a user, an alias or a Group")
+            }
             EncryptedXml => (Unimplemented, "turn signalling protection off in the client"),
             AuthorisationFailed => {
                 (Unauthenticated, "get a new token with the right scope, for a user who has a UserProfile")

@@ -11,6 +11,7 @@ use std::{
 
 use ipnet::IpNet;
 use mcdata_limits::{Pacer, Rate};
+use mcdata_proxy::Balancers;
 use mcdata_tls::{Credentials, Protocol, Trust};
 use parking_lot::RwLock;
 use tokio::{
@@ -49,6 +50,8 @@ pub struct Config {
     pub credentials: Option<Credentials>,
     /// The networks of the SIP core; see [`Flow::is_core`].
     pub core: Vec<IpNet>,
+    /// A connection from one of these is taken to be from the address that its PROXY header gives.
+    pub balancers: Balancers,
     /// Without one, every connection is read as soon as it can be.
     pub deferrer: Option<Deferrer>,
 }
@@ -62,6 +65,7 @@ impl Default for Config {
             trust: None,
             credentials: None,
             core: Vec::new(),
+            balancers: Balancers::default(),
             deferrer: None,
         }
     }

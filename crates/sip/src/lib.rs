@@ -5,6 +5,7 @@
 //! [`Endpoint`], `transport` and [`Call`] drive them over UDP, TCP and TLS.
 
 mod call;
+mod coding;
 mod core;
 mod dialog;
 mod draft;
@@ -28,6 +29,7 @@ mod trunk;
 pub use call::{
     Call, CallConfig, CallError, CallEvent, CallState, Content, Reason, SessionTimer, TimerConfig,
 };
+pub use coding::{ACCEPTED_CODINGS, is_encoded};
 pub use dialog::Dialog;
 pub use draft::{Draft, Headers, Reply, Status};
 pub use endpoint::{Config, Deferrer, Endpoint, Gate};

@@ -9,7 +9,7 @@ use sipx_sip::{
     headers,
 };
 
-use crate::{Hop, MAX_BODY_BYTES, MAX_HEAD_BYTES, Status, rejection::Rejection};
+use crate::{Hop, MAX_BODY_BYTES, MAX_HEAD_BYTES, Status, coding, rejection::Rejection};
 
 const LIMITS: Limits = Limits {
     max_message_bytes: MAX_HEAD_BYTES + MAX_BODY_BYTES,
@@ -72,6 +72,7 @@ pub struct Fields {
     headers: sipx_sip::Headers,
     pub cseq: u32,
     pub cseq_method: Method,
+    /// Without any content coding that it came in.
     pub body: Bytes,
     pub(crate) branch: String,
 }
@@ -87,13 +88,34 @@ impl Fields {
         if method.is_some_and(|method| *method != cseq.method) {
             return Err(Rejection::malformed("the CSeq method differs from the request method"));
         }
-        Ok(Self {
+        let mut fields = Self {
             cseq: cseq.sequence,
             cseq_method: Method::of(&cseq.method),
             branch: text(via.branch().unwrap_or_default()).into(),
             headers,
             body,
-        })
+        };
+        let can_be_refused = method.is_some() && fields.cseq_method != Method::Ack;
+        fields.decode_body(can_be_refused)?;
+        Ok(fields)
+    }
+
+    /// A body that cannot be decoded is left out if it is optional (RFC 3261 8.2.3), or if there is no way to refuse
+    /// it. A response or an ACK then still ends its transaction.
+    fn decode_body(&mut self, can_be_refused: bool) -> Result<(), Rejection> {
+        if self.body.is_empty() {
+            return Ok(());
+        }
+        let is_optional = |fields: &Self| {
+            let handling = fields.parameter::<String>("Content-Disposition", "handling");
+            handling.is_some_and(|handling| handling.eq_ignore_ascii_case("optional"))
+        };
+        match coding::decode(&self.list("Content-Encoding"), std::mem::take(&mut self.body)) {
+            Ok(body) => self.body = body,
+            Err(rejection) if can_be_refused && !is_optional(self) => return Err(rejection),
+            Err(_) => {}
+        }
+        Ok(())
     }
 
     /// Every line of the header `name`, unfolded, whether it was sent in its long or its compact form.

@@ -4,7 +4,7 @@ use std::{borrow::Cow, net::SocketAddr};
 
 use bytes::Bytes;
 
-use crate::{MAX_HEAD_BYTES, Reply, Status, random_token};
+use crate::{ACCEPTED_CODINGS, MAX_HEAD_BYTES, Reply, Status, random_token};
 
 const COPIED: [(&str, &str); 5] =
     [("Via", "v"), ("From", "f"), ("To", "t"), ("Call-ID", "i"), ("CSeq", "CSeq")];
@@ -30,8 +30,12 @@ impl Rejection {
         if frame.starts_with(b"SIP/") || frame.starts_with(b"ACK ") {
             return None;
         }
+        let mut reply = Reply::new(self.status).warning(host, &self.cause);
+        if self.status == Status::UNSUPPORTED_MEDIA_TYPE {
+            reply = reply.header("Accept-Encoding", ACCEPTED_CODINGS);
+        }
         let mut answer = Vec::new();
-        StockReply::new(&Reply::new(self.status).warning(host, &self.cause)).write_answer(frame, &mut answer);
+        StockReply::new(&reply).write_answer(frame, &mut answer);
         (!answer.is_empty()).then(|| answer.into())
     }
 }

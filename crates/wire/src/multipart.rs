@@ -4,7 +4,10 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
 use memchr::memmem::{self, Finder};
 
+/// Counts the parts at every depth, those that only hold others included.
 pub const MAX_PARTS: usize = 256;
+/// How many multipart bodies may be one inside another.
+pub const MAX_DEPTH: usize = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum BodyError {
@@ -20,6 +23,10 @@ pub enum BodyError {
     TransferEncoding,
     #[error("the body has more than {MAX_PARTS} parts")]
     TooManyParts,
+    #[error("the body nests more than {MAX_DEPTH} multipart bodies")]
+    TooDeep,
+    #[error("a body part has a Content-Encoding, which only a whole SIP body may have")]
+    PartEncoding,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -50,7 +57,8 @@ impl std::fmt::Debug for Part {
     }
 }
 
-/// The parts of a body, in order. A type may occur more than once.
+/// The parts of a body, in order. A type may occur more than once. A part that is itself multipart is replaced by
+/// its own parts (RFC 5621 4.2).
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Body(pub Vec<Part>);
 
@@ -59,12 +67,9 @@ impl Body {
         if body.is_empty() {
             return Ok(Self::default());
         }
-        let content_type = content_type.ok_or(BodyError::NoContentType)?;
-        let whole = Part::new(content_type, body.clone());
-        if !whole.media_type.starts_with("multipart/") {
-            return Ok(Self(vec![whole]));
-        }
-        split(body, boundary_of(content_type).ok_or(BodyError::NoBoundary)?).map(Self)
+        let mut reader = Reader::default();
+        reader.add(content_type.ok_or(BodyError::NoContentType)?, body.clone(), 0)?;
+        Ok(Self(reader.parts))
     }
 
     /// The Content-Type and the bytes. `boundary` must be unguessable to whoever wrote the parts.
@@ -148,36 +153,58 @@ impl Delimiters<'_> {
     }
 }
 
-fn split(body: &Bytes, boundary: &str) -> Result<Vec<Part>, BodyError> {
-    let delimiter = ["\r\n--", boundary].concat();
-    let delimiters = Delimiters { body, finder: Finder::new(&delimiter) };
-    let opening = &delimiter.as_bytes()[2..];
-    let at_start = body.starts_with(opening).then(|| delimiters.after(opening.len())).flatten();
-    let mut after = at_start.or_else(|| Some(delimiters.next(0)?.1)).ok_or(BodyError::Unterminated)?;
+#[derive(Default)]
+struct Reader {
+    parts: Vec<Part>,
+    count: usize,
+}
 
-    let mut parts = Vec::new();
-    while let After::PartAt(start) = after {
-        if parts.len() == MAX_PARTS {
-            return Err(BodyError::TooManyParts);
+impl Reader {
+    /// `depth` is the number of multipart bodies around `content`.
+    fn add(&mut self, content_type: &str, content: Bytes, depth: usize) -> Result<(), BodyError> {
+        let part = Part::new(content_type, content);
+        if !part.media_type.starts_with("multipart/") {
+            self.parts.push(part);
+            return Ok(());
         }
-        // The search starts on the CRLF of the boundary line, to find a part that has no headers.
-        let blank_line =
-            start - 2 + memmem::find(&body[start - 2..], b"\r\n\r\n").ok_or(BodyError::PartHeaders)?;
-        let headers = PartHeaders::parse(&body[start.min(blank_line)..blank_line])?;
-        let content_start = blank_line + 4;
-        // A part's own length is believed only when a delimiter bears it out.
-        let declared = headers.length.and_then(|length| delimiters.at(content_start.checked_add(length)?));
-        let (end, next) =
-            declared.or_else(|| delimiters.next(blank_line + 2)).ok_or(BodyError::Unterminated)?;
-        let mut content = body.slice(content_start.min(end)..end);
-        if headers.base64 {
-            let text: Vec<u8> = content.iter().copied().filter(|b| !b.is_ascii_whitespace()).collect();
-            content = STANDARD.decode(text).map_err(|_| BodyError::TransferEncoding)?.into();
+        if depth == MAX_DEPTH {
+            return Err(BodyError::TooDeep);
         }
-        parts.push(Part::new(headers.media_type, content));
-        after = next;
+        self.split(&part.content, boundary_of(content_type).ok_or(BodyError::NoBoundary)?, depth + 1)
     }
-    Ok(parts)
+
+    fn split(&mut self, body: &Bytes, boundary: &str, depth: usize) -> Result<(), BodyError> {
+        let delimiter = ["\r\n--", boundary].concat();
+        let delimiters = Delimiters { body, finder: Finder::new(&delimiter) };
+        let opening = &delimiter.as_bytes()[2..];
+        let at_start = body.starts_with(opening).then(|| delimiters.after(opening.len())).flatten();
+        let mut after = at_start.or_else(|| Some(delimiters.next(0)?.1)).ok_or(BodyError::Unterminated)?;
+
+        while let After::PartAt(start) = after {
+            self.count += 1;
+            if self.count > MAX_PARTS {
+                return Err(BodyError::TooManyParts);
+            }
+            // The search starts on the CRLF of the boundary line, to find a part that has no headers.
+            let blank_line =
+                start - 2 + memmem::find(&body[start - 2..], b"\r\n\r\n").ok_or(BodyError::PartHeaders)?;
+            let headers = PartHeaders::parse(&body[start.min(blank_line)..blank_line])?;
+            let content_start = blank_line + 4;
+            // A part's own length is believed only when a delimiter bears it out.
+            let declared =
+                headers.length.and_then(|length| delimiters.at(content_start.checked_add(length)?));
+            let (end, next) =
+                declared.or_else(|| delimiters.next(blank_line + 2)).ok_or(BodyError::Unterminated)?;
+            let mut content = body.slice(content_start.min(end)..end);
+            if headers.base64 {
+                let text: Vec<u8> = content.iter().copied().filter(|b| !b.is_ascii_whitespace()).collect();
+                content = STANDARD.decode(text).map_err(|_| BodyError::TransferEncoding)?.into();
+            }
+            self.add(headers.media_type, content, depth)?;
+            after = next;
+        }
+        Ok(())
+    }
 }
 
 struct PartHeaders<'a> {
@@ -201,6 +228,9 @@ impl<'a> PartHeaders<'a> {
                 headers.media_type = value;
             } else if name.eq_ignore_ascii_case("content-length") {
                 headers.length = value.parse().ok();
+            } else if name.eq_ignore_ascii_case("content-encoding") && !value.eq_ignore_ascii_case("identity")
+            {
+                return Err(BodyError::PartEncoding);
             } else if name.eq_ignore_ascii_case("content-transfer-encoding") {
                 headers.base64 = match value.to_ascii_lowercase().as_str() {
                     "base64" => true,
@@ -256,7 +286,33 @@ mod tests {
         assert_eq!(parse(b"--b\r\nno colon\r\n\r\n\r\n--b--"), Err(BodyError::PartHeaders));
         assert_eq!(parse(&b"--b\r\n\r\nx\r\n".repeat(MAX_PARTS + 1)), Err(BodyError::TooManyParts));
         assert_eq!(Body::parse(Some("multipart/mixed"), &"x".into()), Err(BodyError::NoBoundary));
+        assert_eq!(parse(b"--b\r\nContent-Encoding: gzip\r\n\r\nx\r\n--b--"), Err(BodyError::PartEncoding));
         assert_eq!(Body::parse(None, &"x".into()), Err(BodyError::NoContentType));
+    }
+
+    /// `inner` as one part of a body, between the parts `before` and `after`.
+    fn nested((content_type, inner): (String, Bytes), boundary: &str) -> (String, Bytes) {
+        let inner = Part { media_type: content_type, content: inner };
+        Body(vec![Part::new("a/before", ""), inner, Part::new("a/after", "")]).encode(boundary)
+    }
+
+    #[test]
+    fn nested_parts_are_read_in_order_up_to_a_depth() {
+        let mut body = ("a/core".to_owned(), Bytes::from("\0\r\n"));
+        for depth in 1..=MAX_DEPTH {
+            body = nested(body, &"b".repeat(depth));
+            let parts = Body::parse(Some(&body.0), &body.1).unwrap().0;
+            assert_eq!((parts.len(), &parts[depth]), (2 * depth + 1, &Part::new("a/core", "\0\r\n")));
+        }
+        let (content_type, bytes) = nested(body, "last");
+        assert_eq!(Body::parse(Some(&content_type), &bytes), Err(BodyError::TooDeep));
+    }
+
+    #[test]
+    fn nesting_does_not_get_round_the_bound_on_parts() {
+        let inner = Body(vec![Part::new("a/b", ""); MAX_PARTS - 2]).encode("inner");
+        let (content_type, bytes) = nested(inner, "outer");
+        assert_eq!(Body::parse(Some(&content_type), &bytes), Err(BodyError::TooManyParts));
     }
 
     fn awkward_bytes() -> impl Strategy<Value = Vec<u8>> {

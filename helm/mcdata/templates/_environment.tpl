@@ -132,6 +132,10 @@ MCDATA_KAFKA_TLS: {{ ternary "true" "" .Values.kafka.tls.enabled | quote }}
 MCDATA_KAFKA_SASL: {{ quote .Values.kafka.sasl.mechanism }}
 MCDATA_KAFKA_USERNAME: {{ quote .Values.kafka.sasl.username }}
 {{- end }}
+{{- if has .service (list "ingress" "media") }}{{ with .Values.proxyProtocol }}{{ if .networks }}
+MCDATA_PROXY_PROTOCOL_FROM: {{ join "," .networks | quote }}
+MCDATA_PROXY_PROTOCOL_ON: {{ join "," .ports | quote }}
+{{- end }}{{ end }}{{ end }}
 {{- if eq .service "policy" }}
 MCDATA_KUBE_NAMESPACE: {{ quote .Release.Namespace }}
 MCDATA_JWKS: {{ quote .Values.tokens.jwksUrl }}

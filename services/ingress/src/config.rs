@@ -13,6 +13,8 @@ pub struct Config {
     /// SIP over TLS.
     pub sips: Vec<(SocketAddr, Credentials)>,
     pub sip_advertise: Option<SocketAddr>,
+    /// The load balancers in front of the SIP ports.
+    pub sip_balancers: mcdata_proxy::Balancers,
     /// For connections to other SIP servers: the certificate to show, and the authorities to believe.
     pub server_tls: Option<Credentials>,
     /// The networks of the SIP core.

@@ -49,6 +49,7 @@ pub fn run(
         trust: None,
         credentials: config.server_tls,
         core: config.trusted_peers,
+        balancers: config.sip_balancers,
         deferrer: Some(Arc::new(background.deferrer())),
     });
     let addresses = listen(&endpoint, &config.sip, &config.sips)?;

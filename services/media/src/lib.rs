@@ -50,6 +50,8 @@ pub struct Config {
     pub msrp: SocketAddr,
     /// MSRP over TLS.
     pub msrps: Option<(SocketAddr, Tls)>,
+    /// The load balancers in front of both MSRP ports.
+    pub balancers: mcdata_proxy::Balancers,
     /// The address to give in SDP.
     pub media_address: IpAddr,
     /// On the address of `msrp`. With `None`, a few free ports are picked.

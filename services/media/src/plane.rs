@@ -84,7 +84,7 @@ fn unacceptable(why: impl ToString) -> Denial {
 
 impl Plane {
     pub(crate) fn open(config: &Config) -> io::Result<Self> {
-        let endpoint = Endpoint::default();
+        let endpoint = Endpoint::behind(config.balancers.clone());
         let listen = |address: SocketAddr, tls: Option<Tls>| match endpoint.listen(address, tls) {
             Ok(bound) => Ok(SocketAddr::new(config.media_address, bound.port())),
             Err(error) => {

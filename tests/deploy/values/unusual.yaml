@@ -33,3 +33,4 @@ defaults:
   disruptionBudget: {maxUnavailable: 25%}
 services:
   alias: {replicas: 1, shutdownDelaySeconds: 0, disruptionBudget: {enabled: false}}
+proxyProtocol: {networks: ["2001:db8:2::/64", "2001:db8:3::1"], ports: [sip, msrp]}

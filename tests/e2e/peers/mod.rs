@@ -5,6 +5,7 @@ mod aliases;
 mod guards;
 mod messages;
 mod sessions;
+mod wire;
 
 use mcdata_client::Handset;
 use mcdata_wire::Identity;

@@ -5,7 +5,8 @@ use std::{net::SocketAddr, num::NonZeroU32, time::Duration};
 use mcdata_platform::telemetry::LogFormat;
 
 use super::{
-    Service, backends::BackendArgs, core::CoreArgs, media::MediaArgs, policy::PolicyArgs, tls::TlsArgs,
+    Service, backends::BackendArgs, balancers::BalancerArgs, core::CoreArgs, media::MediaArgs,
+    policy::PolicyArgs, tls::TlsArgs,
 };
 use crate::dev_key;
 
@@ -101,6 +102,9 @@ pub(crate) struct Common {
 
     #[command(flatten)]
     pub(super) core: CoreArgs,
+
+    #[command(flatten)]
+    pub(super) balancers: BalancerArgs,
 
     #[command(flatten)]
     pub(super) tls: TlsArgs,

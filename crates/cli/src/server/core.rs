@@ -34,6 +34,6 @@ impl CoreArgs {
     }
 }
 
-fn network(text: &str) -> Result<IpNet, &'static str> {
+pub(super) fn network(text: &str) -> Result<IpNet, &'static str> {
     Network::try_from(text.to_owned()).map(Into::into)
 }

@@ -10,6 +10,7 @@ use anyhow::ensure;
 use ipnet::IpNet;
 use mcdata_media::{AddressRule, Config};
 use mcdata_platform::rpc::Address;
+use mcdata_proxy::Balancers;
 
 use super::tls::TlsArgs;
 
@@ -75,6 +76,7 @@ impl MediaArgs {
         advertise: String,
         [policy, ingress, disposition]: [Address; 3],
         tls: &TlsArgs,
+        balancers: Balancers,
         is_development: bool,
     ) -> anyhow::Result<Config> {
         let media_address = self.media_advertise.unwrap_or(self.msrp.ip());
@@ -87,6 +89,7 @@ impl MediaArgs {
             advertise,
             msrp: self.msrp,
             msrps: self.msrps.map(|address| tls.public().map(|tls| (address, tls.into()))).transpose()?,
+            balancers,
             media_address,
             tunnel_ports: self.tunnel_ports.clone().or((!is_development).then_some(DEFAULT_TUNNEL_PORTS)),
             allowed: AddressRule {

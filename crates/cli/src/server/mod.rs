@@ -2,6 +2,7 @@
 
 mod args;
 mod backends;
+mod balancers;
 mod core;
 mod media;
 mod policy;

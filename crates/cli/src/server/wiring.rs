@@ -18,7 +18,7 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{Common, GRPC_PORTS, Service, loopback};
+use super::{Common, GRPC_PORTS, Service, balancers::Ports, loopback};
 
 /// Each stops while those that it needs to finish its work are still there.
 const STOP_ORDER: [Service; 6] = [
@@ -183,6 +183,7 @@ impl System {
                     own_address,
                     [policy, ingress, self.address(Service::Disposition)?],
                     &args.tls,
+                    args.balancers.in_front_of(Ports::Msrp),
                     self.is_development,
                 )?;
                 tokio::spawn(mcdata_media::run(config, platform, listener, stop.clone())?)
@@ -193,10 +194,13 @@ impl System {
                 self.api = Some(api.local_addr()?);
                 let api_tls = args.api_tls.then(|| args.tls.public()).transpose()?;
                 let sip_tls = args.tls.for_sip()?;
+                args.balancers.warn_if_within(&args.core.trusted_peer);
                 let config = mcdata_ingress::Config {
-                    api: Listener::new(api, api_tls.map_or(Security::Plain, Security::Tls)),
+                    api: Listener::new(api, api_tls.map_or(Security::Plain, Security::Tls))
+                        .behind(args.balancers.in_front_of(Ports::Api)),
                     sip: if args.sips_only { Vec::new() } else { args.sip.clone() },
                     sips: args.sips.iter().filter_map(|address| Some((*address, sip_tls.clone()?))).collect(),
+                    sip_balancers: args.balancers.in_front_of(Ports::Sip),
                     server_tls: sip_tls,
                     trusted_peers: args.core.trusted_peer.clone(),
                     cores: args.core.hops()?,

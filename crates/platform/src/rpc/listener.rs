@@ -13,6 +13,7 @@ use std::{
 };
 
 use futures::{Stream, stream};
+use mcdata_proxy::Balancers;
 use mcdata_tls::{Credentials, Protocol, Trust};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
@@ -38,6 +39,7 @@ pub enum Security {
 pub struct Listener {
     socket: TcpListener,
     security: Security,
+    balancers: Balancers,
     room: Arc<Semaphore>,
     stranger_timeout: Option<Duration>,
 }
@@ -47,6 +49,7 @@ impl Listener {
         Self {
             socket,
             security,
+            balancers: Balancers::default(),
             room: Semaphore::new(DEFAULT_MAX_CONNECTIONS).into(),
             stranger_timeout: None,
         }
@@ -56,6 +59,11 @@ impl Listener {
     pub fn limited(self, max_connections: usize, stranger_timeout: Duration) -> Self {
         let room = Semaphore::new(max_connections.min(Semaphore::MAX_PERMITS)).into();
         Self { room, stranger_timeout: Some(stranger_timeout), ..self }
+    }
+
+    /// Takes the PROXY header off each connection from one of `balancers`.
+    pub fn behind(self, balancers: Balancers) -> Self {
+        Self { balancers, ..self }
     }
 
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
@@ -89,12 +97,14 @@ impl Listener {
         })
     }
 
-    fn welcome(&self, stream: TcpStream) -> impl Future<Output = io::Result<Accepted>> + use<> {
+    fn welcome(&self, mut stream: TcpStream) -> impl Future<Output = io::Result<Accepted>> + use<> {
         let (security, place) = (self.security.clone(), self.room.clone().try_acquire_owned());
         let deadline = self.stranger_timeout.map(|timeout| Box::pin(sleep(timeout)));
+        let balancers = self.balancers.clone();
         async move {
             let _place = place.map_err(|_| io::Error::other("the limit on connections is reached"))?;
             stream.set_nodelay(true)?;
+            balancers.source_of(&mut stream).await?;
             let stream: Pin<Box<dyn Duplex>> = match security {
                 Security::Plain => Box::pin(stream),
                 Security::Tls(credentials) => Box::pin(credentials.accept(stream, Protocol::Grpc).await?),

@@ -6,10 +6,11 @@ use mcdata_tls::Credentials;
 use socket2::Type;
 use tokio::{
     net::{TcpListener, TcpStream},
+    sync::OwnedSemaphorePermit,
     time::sleep,
 };
 
-use super::{Connection, Ends, open};
+use super::{Connection, Ends, canonical, open};
 use crate::{Transport, endpoint::Shared};
 
 pub(crate) fn bind_listener(address: SocketAddr) -> io::Result<TcpListener> {
@@ -24,9 +25,17 @@ pub(crate) async fn accept(listener: TcpListener, tls: Option<Credentials>, shar
     while let Some(accepted) = shared.stop_accepting.run_until_cancelled(listener.accept()).await {
         match accepted {
             Ok((stream, peer)) => {
-                if let Err(error) = start_accepted(stream, tls.as_ref(), &shared) {
-                    tracing::debug!(%peer, %error, "refused a SIP connection");
-                }
+                let Ok(place) = shared.connection_permits.clone().try_acquire_owned() else {
+                    tracing::debug!(%peer, "refused a SIP connection, as the limit is reached");
+                    continue;
+                };
+                let (tls, shared) = (tls.clone(), shared.clone());
+                shared.tasks.clone().spawn(async move {
+                    let start = start_accepted(stream, tls, place, &shared);
+                    if let Some(Err(error)) = shared.stop_accepting.run_until_cancelled(start).await {
+                        tracing::debug!(%peer, %error, "refused a SIP connection");
+                    }
+                });
             }
             Err(error) => {
                 // Most likely out of file descriptors, which an immediate retry does not cure.
@@ -37,24 +46,18 @@ pub(crate) async fn accept(listener: TcpListener, tls: Option<Credentials>, shar
     }
 }
 
-fn start_accepted(stream: TcpStream, tls: Option<&Credentials>, shared: &Arc<Shared>) -> io::Result<()> {
-    let permit = shared
-        .connection_permits
-        .clone()
-        .try_acquire_owned()
-        .map_err(|_| io::Error::other("the limit is reached"))?;
-    let Some(credentials) = tls.cloned() else {
-        let ends = Ends::prepare(&stream, Transport::Tcp)?;
-        Connection::start(stream, ends, Some(permit), shared);
-        return Ok(());
+/// The place is taken before any header or handshake, so that the limit bounds those that stall in one.
+async fn start_accepted(
+    mut stream: TcpStream,
+    tls: Option<Credentials>,
+    place: OwnedSemaphorePermit,
+    shared: &Arc<Shared>,
+) -> io::Result<()> {
+    let mut ends = Ends::prepare(&stream, if tls.is_some() { Transport::Tls } else { Transport::Tcp })?;
+    ends.remote = canonical(shared.config.balancers.source_of(&mut stream).await?);
+    match tls {
+        Some(tls) => Connection::start_tls(tls.accept_asking(stream).await?, ends, Some(place), shared),
+        None => Connection::start(stream, ends, Some(place), shared),
     };
-    let (ends, shared) = (Ends::prepare(&stream, Transport::Tls)?, shared.clone());
-    shared.tasks.clone().spawn(async move {
-        match shared.stop_accepting.run_until_cancelled(credentials.accept_asking(stream)).await {
-            Some(Ok(stream)) => drop(Connection::start_tls(stream, ends, Some(permit), &shared)),
-            Some(Err(error)) => tracing::debug!(peer = %ends.remote, %error, "a TLS handshake failed"),
-            None => {}
-        }
-    });
     Ok(())
 }

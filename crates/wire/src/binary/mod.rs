@@ -17,6 +17,8 @@ pub use sds::{ReportRequest, SdsSignalling};
 const SDS_SIGNALLING: u8 = 0x01;
 const DATA_PAYLOAD: u8 = 0x03;
 const SDS_NOTIFICATION: u8 = 0x05;
+/// The six messages of file distribution (table 15.2.2-1).
+const FILE_DISTRIBUTION: [u8; 6] = [0x02, 0x06, 0x09, 0x0B, 0x0C, 0x0D];
 /// The bits of the type octet that mark a signed or encrypted message (TS 33.180 8.5).
 const PROTECTION: u8 = 0xC0;
 
@@ -32,6 +34,8 @@ pub enum BinaryError {
     TooLong(&'static str),
     #[error("message type {0} does not belong in this part")]
     MessageType(u8),
+    #[error("the message is one of file distribution")]
+    FileDistribution,
     #[error("the number of payloads does not match the payloads present")]
     PayloadCount,
 }
@@ -55,6 +59,7 @@ impl Signalling {
             (SDS_NOTIFICATION, false) => Notification::read(reader).map(Self::Notification),
             (SDS_SIGNALLING, true) => Ok(Self::ProtectedSds),
             (SDS_NOTIFICATION, true) => Ok(Self::ProtectedNotification),
+            (other, _) if FILE_DISTRIBUTION.contains(&other) => Err(BinaryError::FileDistribution),
             (other, _) => Err(BinaryError::MessageType(other)),
         }
     }

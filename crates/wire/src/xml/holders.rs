@@ -2,7 +2,10 @@
 
 use std::fmt::Write;
 
-use super::{DECLARATION, Flag, PresenceKind, XmlError, attribute, escape, named, optional, parse};
+use super::{
+    DECLARATION, Flag, PresenceKind, XmlError, attribute, escape, named, parse,
+    presence::{own, own_value},
+};
 use crate::{ClientId, Identity};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -12,6 +15,8 @@ pub struct HoldersPresence {
     /// Each user, with the client if that is told. One with several clients occurs once for each.
     pub holders: Vec<(Identity, Option<ClientId>)>,
     pub take_over: bool,
+    /// Chosen afresh for each publication.
+    pub publication: Option<String>,
 }
 
 /// What is held lasts until it is given up, and a holder counts only if it has a time.
@@ -32,15 +37,16 @@ impl HoldersPresence {
     pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
         let document = parse(bytes, "presence")?;
         let (root, mut holders) = (document.root_element(), Vec::new());
-        let kind = PresenceKind::of(root);
+        let kind = PresenceKind::of(root)?;
         for tuple in named(root, "tuple") {
             let user: Identity = attribute(tuple, "id")?;
-            let clients = named(tuple, kind.vocabulary().element)
+            let clients = own(tuple, kind.vocabulary().element)
                 .map(|entry| attribute(entry, client_attribute(kind)).ok());
             holders.extend(clients.map(|client| (user.clone(), client)));
         }
-        let take_over = optional(root, "take-over")?.is_some_and(|Flag(set)| set);
-        Ok(Self { kind, entity: attribute(root, "entity")?, holders, take_over })
+        let take_over = own_value(root, "take-over")?.is_some_and(|Flag(set)| set);
+        let publication = own_value(root, kind.vocabulary().publication)?;
+        Ok(Self { kind, entity: attribute(root, "entity")?, holders, take_over, publication })
     }
 
     pub fn encode(&self) -> String {
@@ -62,6 +68,9 @@ impl HoldersPresence {
                 out.push_str("<mc:take-over>true</mc:take-over>");
             }
             out.push_str("</status></tuple>");
+        }
+        if let Some(id) = &self.publication {
+            let _ = write!(out, "<mc:{0}>{1}</mc:{0}>", names.publication, escape(id));
         }
         out + "</presence>"
     }

@@ -2,7 +2,9 @@
 
 use std::fmt::{self, Display, Write};
 
-use super::{DECLARATION, EXTENSION_NAMESPACE, Flag, XmlError, escape, parse, value};
+use roxmltree::Node;
+
+use super::{DECLARATION, EXTENSION_NAMESPACE, Flag, XmlError, escape, parse, value, value_unless_empty};
 use crate::{ClientId, Identity};
 
 #[derive(Debug, Clone, PartialEq, Eq, strum::EnumString, strum::Display)]
@@ -43,6 +45,8 @@ pub struct Info {
     pub used_priority: Option<u64>,
     pub multiple_devices: Option<bool>,
     pub application_data: Option<String>,
+    /// The INVITE is for a pre-established session.
+    pub pre_established: Option<bool>,
     /// Extension: how long a tunnel may last, in seconds.
     pub time_limit: Option<u32>,
     /// Extension: why a tunnel is wanted.
@@ -52,19 +56,21 @@ pub struct Info {
 }
 
 impl Info {
-    /// Accepts each element wrapped or bare, inside `anyExt` or outside it.
+    /// Accepts each element wrapped or bare, inside `anyExt` or outside it. An empty one counts as absent.
     pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
         let document = parse(bytes, "mcdatainfo")?;
         let mut info = Self::default();
         for element in document.descendants().filter(|node| node.is_element()) {
             macro_rules! read {
-                ($($name:literal => $field:ident $(as $flag:ident)?,)*) => {
+                ($($name:literal => $field:ident $(by $reader:ident)?,)*) => {
                     match element.tag_name().name() {
-                        $($name => info.$field = Some(value(element, $name)$(.map(|$flag(set)| set))??),)*
+                        $($name => info.$field = read!(@one $name $($reader)?).or(info.$field),)*
                         "chosen-member" => info.chosen_members.push(value(element, "chosen-member")?),
                         _ => {}
                     }
                 };
+                (@one $name:literal) => { value_unless_empty(element, $name)? };
+                (@one $name:literal $reader:ident) => { $reader(element, $name)? };
             }
             read! {
                 "mcdata-access-token" => access_token,
@@ -73,23 +79,24 @@ impl Info {
                 "mcdata-calling-user-id" => calling_user,
                 "mcdata-called-party-id" => called_party,
                 "mcdata-calling-group-id" => calling_group,
-                "alert-ind" => alert as Flag,
+                "alert-ind" => alert by flag,
                 "originated-by" => originated_by,
                 "mcdata-client-id" => client_id,
-                "emergency-ind" => emergency as Flag,
-                "imminentperil-ind" => imminent_peril as Flag,
-                "alert-ind-rcvd" => alert_received as Flag,
-                "emergency-ind-rcvd" => emergency_received as Flag,
+                "emergency-ind" => emergency by flag,
+                "imminentperil-ind" => imminent_peril by flag,
+                "alert-ind-rcvd" => alert_received by flag,
+                "emergency-ind-rcvd" => emergency_received by flag,
                 "mc-org" => organisation,
                 "functional-alias-URI" => alias,
-                "call-to-functional-alias-ind" => call_to_alias as Flag,
+                "call-to-functional-alias-ind" => call_to_alias by flag,
                 "called-functional-alias-URI" => called_alias,
                 "user-requested-priority" => requested_priority,
                 "used-priority" => used_priority,
                 "application-data" => application_data,
+                "pre-established-session-ind" => pre_established by flag,
                 "time-limit" => time_limit,
                 "establishment-reason" => establishment_reason,
-                "multiple-devices-ind" => multiple_devices as Flag,
+                "multiple-devices-ind" => multiple_devices by flag,
             }
         }
         Ok(info)
@@ -143,6 +150,7 @@ impl Info {
         out.bare("used-priority", &self.used_priority);
         out.wrapped("multiple-devices-ind", BOOLEAN, &self.multiple_devices);
         out.bare("application-data", &self.application_data);
+        out.bare("pre-established-session-ind", &self.pre_established);
         out.extension("time-limit", &self.time_limit);
         out.extension("establishment-reason", &self.establishment_reason);
         if !self.chosen_members.is_empty() {
@@ -152,6 +160,13 @@ impl Info {
         }
         out.0
     }
+}
+
+/// A bare flag may not be empty, since its writer may mean that it is set.
+fn flag(element: Node, name: &'static str) -> Result<Option<bool>, XmlError> {
+    let is_wrapped = element.first_element_child().is_some();
+    let flag = if is_wrapped { value_unless_empty(element, name)? } else { Some(value(element, name)?) };
+    Ok(flag.map(|Flag(set)| set))
 }
 
 /// Leaves out the token and the application data, so that they cannot reach a log.

@@ -17,6 +17,8 @@ pub use resource_lists::ResourceLists;
 use roxmltree::{Document, Node, ParsingOptions};
 pub use settings::PocSettings;
 
+use crate::McService;
+
 /// The namespace of elements that carry what stage 2 asks for and stage 3 has no field for.
 pub const EXTENSION_NAMESPACE: &str = "urn:mcdata-dev:ext:1.0";
 
@@ -38,6 +40,8 @@ pub enum XmlError {
     Value(&'static str),
     #[error("{0} is encrypted")]
     Encrypted(&'static str),
+    #[error("the document is for {0}")]
+    OtherService(McService),
 }
 
 /// Parses a document whose root is `root`. Elements are matched by local name, as peers differ on prefixes
@@ -97,8 +101,19 @@ fn value<T: FromStr>(element: Node, name: &'static str) -> Result<T, XmlError> {
     if element.attribute("type") == Some("Encrypted") {
         return Err(XmlError::Encrypted(name));
     }
-    let text: String = element.descendants().filter(Node::is_text).filter_map(|node| node.text()).collect();
-    text.trim().parse().map_err(|_| XmlError::Value(name))
+    texts_in(element).collect::<String>().trim().parse().map_err(|_| XmlError::Value(name))
+}
+
+/// As [`value`], but an empty element counts as absent. Some clients write every element, filled in or not.
+fn value_unless_empty<T: FromStr>(element: Node, name: &'static str) -> Result<Option<T>, XmlError> {
+    match value(element, name) {
+        Err(XmlError::Value(_)) if texts_in(element).all(|text| text.trim().is_empty()) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn texts_in<'a>(element: Node<'a, '_>) -> impl Iterator<Item = &'a str> {
+    element.descendants().filter(Node::is_text).filter_map(|node| node.text())
 }
 
 fn optional<T: FromStr>(scope: Node, name: &'static str) -> Result<Option<T>, XmlError> {

@@ -1,9 +1,11 @@
 //! PIDF (RFC 3863) with the extensions for affiliation and functional aliases (TS 24.282 8.4 and 22.3).
 
-use std::fmt::Write;
+use std::{fmt::Write, str::FromStr};
 
-use super::{DECLARATION, Flag, XmlError, attribute, escape, named, optional, parse};
-use crate::{ClientId, Identity};
+use roxmltree::Node;
+
+use super::{DECLARATION, Flag, XmlError, attribute, escape, named, optional, parse, value};
+use crate::{ClientId, Identity, McService};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum PresenceKind {
@@ -17,11 +19,18 @@ pub(super) struct Vocabulary {
     pub(super) element: &'static str,
     attribute: &'static str,
     active: &'static str,
-    publication: &'static str,
+    pub(super) publication: &'static str,
 }
 
 impl PresenceKind {
-    pub(super) fn of(root: roxmltree::Node) -> Self {
+    /// Fails for a document of another MC service, which has the same elements in a namespace of its own.
+    pub(super) fn of(root: Node) -> Result<Self, XmlError> {
+        let declared = root.descendants().flat_map(|node| node.namespaces());
+        let owner = McService::among(root.descendants().filter_map(service_of))
+            .or_else(|| McService::among(declared.filter_map(|space| McService::of_namespace(space.uri()))));
+        if let Some(other) = owner.filter(|owner| *owner != McService::Data) {
+            return Err(XmlError::OtherService(other));
+        }
         let uses = |kind: PresenceKind| {
             let namespace = kind.vocabulary().namespace;
             root.descendants().any(|node| node.tag_name().namespace() == Some(namespace))
@@ -32,7 +41,7 @@ impl PresenceKind {
             root.descendants().any(|node| node.namespaces().any(|declared| declared.uri() == namespace))
         };
         let is_alias = uses(PresenceKind::Alias) || (!uses(PresenceKind::Affiliation) && declares_alias());
-        if is_alias { Self::Alias } else { Self::Affiliation }
+        Ok(if is_alias { Self::Alias } else { Self::Affiliation })
     }
 
     pub(super) fn vocabulary(self) -> Vocabulary {
@@ -53,6 +62,19 @@ impl PresenceKind {
             },
         }
     }
+}
+
+fn service_of(node: Node) -> Option<McService> {
+    McService::of_namespace(node.tag_name().namespace()?)
+}
+
+/// The elements with this name, but for those of other MC services.
+pub(super) fn own<'a, 'i>(scope: Node<'a, 'i>, name: &'static str) -> impl Iterator<Item = Node<'a, 'i>> {
+    named(scope, name).filter(|node| service_of(*node).is_none_or(|owner| owner == McService::Data))
+}
+
+pub(super) fn own_value<T: FromStr>(scope: Node, name: &'static str) -> Result<Option<T>, XmlError> {
+    own(scope, name).next().map(|element| value(element, name)).transpose()
 }
 
 /// The groups or aliases of one client.
@@ -80,14 +102,14 @@ impl Presence {
     pub fn parse(bytes: &[u8]) -> Result<Self, XmlError> {
         let document = parse(bytes, "presence")?;
         let root = document.root_element();
-        let kind = PresenceKind::of(root);
+        let kind = PresenceKind::of(root)?;
         let names = kind.vocabulary();
 
         let mut tuples = Vec::new();
         for node in named(root, "tuple") {
             let mut tuple =
                 Tuple { client: attribute(node, "id")?, entries: vec![], take_over_possible: vec![] };
-            for entry in named(node, names.element) {
+            for entry in own(node, names.element) {
                 let id = attribute(entry, names.attribute)?;
                 match entry.attribute("status") {
                     Some(TAKE_OVER_POSSIBLE) => tuple.take_over_possible.push(id),
@@ -100,8 +122,8 @@ impl Presence {
             kind,
             user: attribute(root, "entity")?,
             tuples,
-            publication: optional(root, names.publication)?,
-            take_over: optional(root, "take-over")?.is_some_and(|Flag(set)| set),
+            publication: own_value(root, names.publication)?,
+            take_over: own_value(root, "take-over")?.is_some_and(|Flag(set)| set),
         })
     }
 

@@ -36,6 +36,15 @@ fn info_is_written_in_schema_order_with_alert_wrapped_and_emergency_bare() {
 }
 
 #[test]
+fn an_empty_element_is_absent_unless_that_could_change_the_meaning() {
+    let empty = "<m:originated-by><m:mcdataURI/></m:originated-by><m:user-requested-priority/>\
+        <m:alert-ind><m:mcdataBoolean/></m:alert-ind>";
+    assert_eq!(info(empty), Ok(Info::default()));
+    assert_eq!(info("<m:emergency-ind/>"), Err(XmlError::Value("emergency-ind")));
+    assert_eq!(info("<m:chosen-member/>"), Err(XmlError::Value("chosen-member")));
+}
+
+#[test]
 fn flags_are_read_wrapped_or_bare_in_either_place() {
     let read = info(
         "<m:emergency-ind><m:mcdataBoolean> 1 </m:mcdataBoolean></m:emergency-ind>\

@@ -7,7 +7,7 @@ use mcdata_proto::api::{Denial, Refusal};
 use mcdata_wire::{
     FOREVER, media_type,
     multipart::Body,
-    xml::{Info, PresenceKind, RequestType},
+    xml::{Info, PresenceKind, RequestType, XmlError},
 };
 
 use super::{
@@ -23,6 +23,15 @@ pub(crate) fn read_body(request: &mcdata_sip::Fields) -> Result<(Body, Info), De
     keep_own_parts(&mut body, request.cseq_method)?;
     let info = body.first(media_type::INFO).map(|xml| Info::parse(xml)).transpose().map_err(xml_fault)?;
     Ok((body, info.unwrap_or_default()))
+}
+
+/// Reads the PIDF part that is MCData's. A request that has only those of other MC services is refused.
+pub(super) fn read_pidf<T>(
+    body: &Body,
+    parse: fn(&[u8]) -> Result<T, XmlError>,
+) -> Result<Option<T>, Denial> {
+    let documents = body.all(media_type::PIDF).map(|xml| parse(xml));
+    documents.min_by_key(|read| matches!(read, Err(XmlError::OtherService(_)))).transpose().map_err(xml_fault)
 }
 
 pub(super) fn text(value: Option<impl Into<String>>) -> String {

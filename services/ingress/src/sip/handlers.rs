@@ -2,7 +2,7 @@
 
 use mcdata_model::Proposal;
 use mcdata_proto::api::Denial;
-use mcdata_sip::{Method, Reply, Request, Status};
+use mcdata_sip::{ACCEPTED_CODINGS, Method, Reply, Request, Status};
 
 use super::{
     log_on::LogOnHandler,
@@ -81,7 +81,10 @@ pub(crate) fn answer_at_once(request: &Request) -> Option<Reply> {
             Some(Reply::new(Status::BAD_EXTENSION).header("Unsupported", unsupported.join(", ")))
         }
         Method::Options => Some(
-            with_allow(Status::OK).header("Allow-Events", EVENTS).header("Supported", SUPPORTED.join(", ")),
+            with_allow(Status::OK)
+                .header("Accept-Encoding", ACCEPTED_CODINGS)
+                .header("Allow-Events", EVENTS)
+                .header("Supported", SUPPORTED.join(", ")),
         ),
         Method::Register | Method::Publish | Method::Subscribe | Method::Message | Method::Invite => None,
     }

@@ -1,9 +1,11 @@
 //! Which MC service a request is for. A handset sends its voice and video requests on the same flow, with the same
 //! methods and event packages, and none of them may change MCData state.
 
-use mcdata_proto::api::{Denial, Refusal};
+use mcdata_proto::api::Denial;
 use mcdata_sip::{Fields, Method, Request};
 use mcdata_wire::{McService, media_type, multipart::Body};
+
+use super::refusal::other_service;
 
 /// The headers that carry an ICSI. The first that names an MC service decides (TS 24.282 6.3.1.1).
 pub(super) const SERVICE_HEADERS: [&str; 3] = ["P-Asserted-Service", "P-Preferred-Service", "Accept-Contact"];
@@ -42,9 +44,5 @@ pub(super) fn keep_own_parts(body: &mut Body, method: Method) -> Result<(), Deni
 }
 
 fn check(service: Option<McService>) -> Result<(), Denial> {
-    service.filter(|service| *service != McService::Data).map_or(Ok(()), |other| Err(refusal_of(other)))
-}
-
-pub(super) fn refusal_of(other: McService) -> Denial {
-    Refusal::ServiceNotNamed.because(format!("it is for {other}"))
+    service.filter(|service| *service != McService::Data).map_or(Ok(()), |other| Err(other_service(other)))
 }

@@ -27,6 +27,7 @@ mod sender;
 mod subscribe;
 mod subscriptions;
 mod transaction;
+mod unoffered;
 
 pub(crate) use call::{CallContext, CallReplies, Calls, InviteHandler, Inviter, Locator};
 pub(crate) use callers::Callers;

@@ -19,11 +19,13 @@ use super::{
     body::read_body,
     mc_service::SERVICE_HEADERS,
     refusal::{malformed, xml_fault},
+    unoffered::check_is_offered,
 };
 
 /// Reads a MESSAGE from a client.
 pub(super) fn read(request: &Request) -> Result<Proposal, Denial> {
     let (body, info) = read_body(request)?;
+    check_is_offered(&body, &info)?;
     let mut proposal = classify(&body, &info, indicators_in(&info))?;
     check_service(request, &proposal)?;
     address(&mut proposal, &body, info)?;

@@ -16,10 +16,11 @@ use mcdata_wire::{
 };
 
 use super::{
-    body::{check_is_own, kind_asked_for, read_body},
+    body::{check_is_own, kind_asked_for, read_body, read_pidf},
     callers::Callers,
+    mc_service,
     notify::Notifier,
-    refusal::{malformed, xml_fault},
+    refusal::malformed,
     transaction::Transaction,
 };
 use crate::{presence::PresenceClient, registration::Registrar};
@@ -80,8 +81,7 @@ impl PublishHandler {
 
     pub(super) async fn handle(&self, transaction: &mut Transaction) -> Result<Reply, Denial> {
         let (body, info) = read_body(&transaction.request)?;
-        let presence =
-            body.first(media_type::PIDF).map(|xml| Presence::parse(xml)).transpose().map_err(xml_fault)?;
+        let presence = read_pidf(&body, Presence::parse)?;
         let (caller, binding) = self.callers.require(transaction.origin.as_ref()).await?;
         let Some(expires @ (0 | FOREVER)) = transaction.request.expires() else {
             return Ok(Reply::new(Status::INTERVAL_TOO_BRIEF).header("Min-Expires", FOREVER));
@@ -98,7 +98,12 @@ impl PublishHandler {
             (Some(None), _) => return Ok(Reply::new(Status::CONDITION_FAILED)),
             (_, Some(presence)) => presence.kind,
             (Some(Some(kind)), None) => kind,
-            (None, None) if expires == 0 => kind_asked_for(&info),
+            (None, None) if expires == 0 => {
+                // With no tag and no document, only these two tell it from another service's withdrawal.
+                let is_named = mc_service::named_by(&transaction.request).is_some();
+                Refusal::ServiceNotNamed.unless(is_named || body.first(media_type::INFO).is_some())?;
+                kind_asked_for(&info)
+            }
             (None, None) => return Err(malformed("a PUBLISH needs a PIDF body or SIP-If-Match")),
         };
         let wanted = presence.map(|presence| Wanted::of(presence, &caller)).transpose()?;

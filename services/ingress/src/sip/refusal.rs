@@ -3,7 +3,7 @@
 use mcdata_proto::api::{Denial, Refusal};
 use mcdata_sip::{Reply, Response, Status};
 use mcdata_wire::{
-    media_type,
+    McService, media_type,
     xml::{Info, XmlError},
 };
 
@@ -19,6 +19,11 @@ fn status_and_text(refusal: Refusal) -> (u16, &'static str) {
         RateExceeded => (503, "this user sends too fast"),
         OtherUser => (403, "not authorised to act for another user or client"),
         ServiceNotNamed => (403, "the request does not name the MCData service that it is for"),
+        NotOffered => (403, "this server does not offer the procedure"),
+        PreEstablishedSessionNotOffered => {
+            (403, "function not allowed due to pre-established session not supported")
+        }
+        AdHocGroupNotOffered => (403, "the MCData system do not support adhoc group data communication"),
         TargetNotLoggedOn => (404, ""),
         PolicyRule => (403, "denied by a policy rule"),
         MayNotAlert => (403, "user not authorised to raise an emergency alert"),
@@ -97,18 +102,22 @@ fn state_in_force(refusal: Refusal) -> Option<Info> {
     }
 }
 
-/// Returns the response to a refused request. The standard's text stays exact, so a detail follows it in a
-/// warning of its own.
-pub(super) fn reply(denial: &Denial, host: &str) -> Reply {
-    let (status, text) = status_and_text(denial.reason());
-    let mut reply = Reply::new(Status(status));
+/// Returns the text of each warning. The standard's text stays exact, so a detail follows it in a warning of its own.
+fn warnings_for(denial: &Denial) -> impl Iterator<Item = String> {
+    let (_, text) = status_and_text(denial.reason());
     let warnings = match (denial.reason().warning(), denial.detail.as_str()) {
         (Some(number), detail) => [format!("{number} {text}"), detail.into()],
-        (_, "") => [text.into(), String::new()],
+        (_, detail) if text.is_empty() || detail.is_empty() => [text.into(), detail.into()],
         (_, detail) => [format!("{text}: {detail}"), String::new()],
     };
-    for warning in warnings.iter().filter(|warning| !warning.is_empty()) {
-        reply = reply.warning(host, warning);
+    warnings.into_iter().filter(|warning| !warning.is_empty())
+}
+
+/// Returns the response to a refused request.
+pub(super) fn reply(denial: &Denial, host: &str) -> Reply {
+    let mut reply = Reply::new(Status(status_and_text(denial.reason()).0));
+    for warning in warnings_for(denial) {
+        reply = reply.warning(host, &warning);
     }
     if reply.status == Status::SERVICE_UNAVAILABLE {
         reply = reply.header("Retry-After", 1);
@@ -142,9 +151,32 @@ pub(super) fn malformed(cause: impl ToString) -> Denial {
     Refusal::Malformed.because(cause)
 }
 
+pub(super) fn other_service(other: McService) -> Denial {
+    Refusal::ServiceNotNamed.because(format!("it is for {other}"))
+}
+
 pub(super) fn xml_fault(error: XmlError) -> Denial {
     match error {
         XmlError::Encrypted(_) => Refusal::EncryptedXml.because(error),
+        XmlError::OtherService(other) => other_service(other),
         _ => malformed(error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_warning_has_no_separator_without_something_on_both_sides() {
+        for (denial, expected) in [
+            (Refusal::TargetNotLoggedOn.into(), &[][..]),
+            (Refusal::TargetNotLoggedOn.because("why"), &["why"]),
+            (Refusal::PolicyRule.into(), &["denied by a policy rule"]),
+            (Refusal::PolicyRule.because("why"), &["denied by a policy rule: why"]),
+            (Refusal::GroupDisabled.because("why"), &["115 group is disabled", "why"]),
+        ] {
+            assert_eq!(warnings_for(&denial).collect::<Vec<_>>(), expected);
+        }
     }
 }

@@ -3,13 +3,14 @@
 use std::{borrow::Borrow, str::FromStr};
 
 use bytes::Bytes;
-use mcdata_model::{Content, Letter, NoticeKind, UserId};
+use mcdata_model::{Content, Letter, LetterId, NoticeKind, UserId};
 use mcdata_sip::{Draft, Headers, random_token};
 use mcdata_wire::{
-    Service, media_type,
+    ClientId, Service, media_type,
     multipart::{self, Part},
     xml::{Info, RequestType, escape},
 };
+use uuid::Uuid;
 
 use crate::delivery::Template;
 
@@ -76,9 +77,16 @@ pub(super) fn info_for(letter: &Letter, target: &UserId) -> Info {
     let mut info = Info { request_uri: in_xml(Some(target)), ..info(letter) };
     if letter.group.as_ref().is_some_and(|group| group.as_str() == target.as_str()) {
         info.calling_group = None;
+        info.client_id = client_at_peers(letter.sender.as_str());
         info.chosen_members = letter.chosen_members.iter().filter_map(|user| in_xml(Some(user))).collect();
     }
     info
+}
+
+/// Returns the one client ID under which a group's owner knows a user of ours. A user affiliates there as a whole, and
+/// the owner may check that a request comes from the client that has affiliated (TS 24.282 6.3.5).
+pub(super) fn client_at_peers(user: &str) -> Option<ClientId> {
+    LetterId::digest([user.as_bytes()]).as_str().parse::<Uuid>().ok().map(Into::into)
 }
 
 fn info(letter: &Letter) -> Info {

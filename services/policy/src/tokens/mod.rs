@@ -1,5 +1,8 @@
 //! Access tokens (TS 33.180 annex B), and the identity server's keys that verify them.
 
+mod key;
+#[cfg(test)]
+mod shapes;
 mod verify;
 
 use std::{io, path::PathBuf, str::FromStr, time::Duration};

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
+use jsonwebtoken::{Algorithm, Validation, errors::ErrorKind};
 use mcdata_proto::Timestamp;
 use mcdata_wire::{Identity, OPERATOR_SCOPE, TOKEN_SCOPE};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::TokenConfig;
+use super::{TokenConfig, key::Key};
 
 /// For an identity server whose clock is ahead (TS 33.180 B.2.1.2). Expiry gets none, as it ends the binding.
 const CLOCK_LEEWAY: Duration = Duration::from_secs(30);
@@ -39,29 +39,6 @@ pub(crate) struct Claims {
     /// The MCData ID in canonical form, or for an operator whatever name the token gives.
     pub(crate) subject: String,
     pub(crate) expires_at: Timestamp,
-}
-
-struct Key {
-    id: Option<String>,
-    algorithm: Algorithm,
-    key: DecodingKey,
-}
-
-impl Key {
-    /// `None` for a key of another kind or use, which a JWKS may well list too.
-    fn parse(jwk: &Value) -> Option<Self> {
-        let text = |name: &str| jwk[name].as_str();
-        let (algorithm, key) = match (text("kty")?, text("crv"), text("alg"), text("use")) {
-            ("RSA", _, None | Some("RS256"), None | Some("sig")) => {
-                (Algorithm::RS256, DecodingKey::from_rsa_components(text("n")?, text("e")?))
-            }
-            ("EC", Some("P-256"), None | Some("ES256"), None | Some("sig")) => {
-                (Algorithm::ES256, DecodingKey::from_ec_components(text("x")?, text("y")?))
-            }
-            _ => return None,
-        };
-        Some(Self { id: text("kid").map(Into::into), algorithm, key: key.ok()? })
-    }
 }
 
 #[derive(Default)]

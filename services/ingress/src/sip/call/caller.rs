@@ -29,7 +29,7 @@ use crate::{
     shutdown::{Shutdown, stopping},
     sip::{
         body::read_body, callers::Callers, origin::Origin, parse, peer::adapt, responses::Responses,
-        transaction::SipTicket,
+        transaction::SipTicket, unoffered::check_is_offered,
     },
 };
 
@@ -124,6 +124,7 @@ impl InviteHandler {
                 .map(|(client, binding)| (client, Some(binding)))?,
         };
         let (body, info) = read_body(request)?;
+        check_is_offered(&body, &info)?;
         let (service, procedure) = Service::of_invite(info.request_type.as_ref());
         let kind = kind_of(service, procedure);
         let (offer, mut proposal) = (sdp::sdp_in(&body)?, Proposal::bare(service, procedure));

@@ -12,7 +12,7 @@ use mcdata_proto::{
 };
 use mcdata_sip::{Dialog, Flow, Method, Reply, Request, Status};
 use mcdata_wire::{
-    Identity, media_type,
+    FOREVER, Identity, media_type,
     multipart::Part,
     xml::{HoldersPresence, Info},
 };
@@ -23,10 +23,14 @@ use super::outbound::presence_request;
 use crate::{
     peers::PeerDirectory,
     shutdown::Shutdown,
-    sip::{body::read_body, origin::PeerRole, refusal::xml_fault},
+    sip::{
+        body::{read_body, read_pidf},
+        origin::PeerRole,
+    },
 };
 
-const EXPIRES: u32 = 120;
+/// A subscription is refreshed this often even if it is granted for longer, to find out whether the peer still has it.
+const MAX_REFRESH_SECONDS: u32 = 60;
 
 /// One subscription, and where its news goes.
 struct Watch {
@@ -83,7 +87,8 @@ impl AliasClient {
         mut caller: watch::Receiver<()>,
     ) {
         let info = Part::new(media_type::INFO, Info { request_uri: Some(alias), ..Info::default() }.encode());
-        let mut expires = EXPIRES;
+        // The owner may answer any shorter time with 423.
+        let mut expires = FOREVER;
         loop {
             let draft = presence_request(&mut dialog, Method::Subscribe, vec![info.clone()])
                 .header("Contact", format_args!("<{}>", flow.contact("mcdata")))
@@ -94,9 +99,9 @@ impl AliasClient {
                 _ => return,
             };
             dialog.confirm(&response);
-            let granted = response.expires().unwrap_or(EXPIRES).clamp(2, EXPIRES);
+            let refresh = (response.expires().unwrap_or(FOREVER) / 2).clamp(1, MAX_REFRESH_SECONDS);
             tokio::select! {
-                () = sleep(Duration::from_secs((granted / 2).into())) => {}
+                () = sleep(Duration::from_secs(refresh.into())) => {}
                 _ = caller.changed() => expires = 0,
                 () = flow.closed() => return,
                 () = self.shutdown.begun() => return,
@@ -106,8 +111,7 @@ impl AliasClient {
 
     pub(super) fn on_notify(&self, request: &Request, peer_role: &PeerRole) -> Result<Reply, Denial> {
         let (body, _) = read_body(request)?;
-        let presence = body.first(media_type::PIDF).map(|xml| HoldersPresence::parse(xml));
-        let presence = presence.transpose().map_err(xml_fault)?;
+        let presence = read_pidf(&body, HoldersPresence::parse)?;
         let (tag, mut watched) = (request.to.tag.clone().unwrap_or_default(), self.watches.lock());
         let Some(watch) = watched.get_mut(&tag).filter(|watch| watch.peer == peer_role.peer) else {
             return Ok(Reply::new(Status::DOES_NOT_EXIST));

@@ -160,6 +160,7 @@ impl AliasServer {
                     entity: alias.clone(),
                     holders,
                     take_over: false,
+                    publication: None,
                 };
                 let state = match is_over {
                     true => "terminated;reason=timeout".into(),

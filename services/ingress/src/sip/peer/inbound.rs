@@ -9,18 +9,20 @@ use mcdata_proto::{
     internal::{AffiliateRequest, affiliate_request::Mode},
 };
 use mcdata_sip::{Method, Reply, Status, random_token};
-use mcdata_wire::{FOREVER, media_type, xml::HoldersPresence};
+use mcdata_wire::{FOREVER, xml::HoldersPresence};
 
 use super::{alias_client::AliasClient, alias_server::AliasServer};
 use crate::{
     presence::PresenceClient,
     sip::{
-        body::read_body,
+        body::{read_body, read_pidf},
         origin::PeerRole,
-        refusal::{malformed, xml_fault},
+        refusal::malformed,
         transaction::Transaction,
     },
 };
+
+const ALLOW: &str = "PUBLISH, SUBSCRIBE, NOTIFY, MESSAGE, INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS";
 
 /// Handles a peer's publications, subscriptions and notifications.
 pub(crate) struct PeerHandler {
@@ -56,7 +58,7 @@ impl PeerHandler {
             (Method::Notify, Some("presence")) => {
                 self.alias_client.on_notify(&transaction.request, peer_role)
             }
-            (Method::Register, _) => Ok(Reply::new(Status::METHOD_NOT_ALLOWED)),
+            (Method::Register, _) => Ok(Reply::new(Status::METHOD_NOT_ALLOWED).header("Allow", ALLOW)),
             _ => Ok(Reply::new(Status::BAD_EVENT).header("Allow-Events", "presence")),
         }
     }
@@ -68,8 +70,7 @@ impl PeerHandler {
             return Ok(Reply::new(Status::INTERVAL_TOO_BRIEF).header("Min-Expires", FOREVER));
         };
         let id = info.request_uri.ok_or_else(|| malformed("a server must give mcdata-request-uri"))?;
-        let presence = body.first(media_type::PIDF).map(|xml| HoldersPresence::parse(xml));
-        match presence.transpose().map_err(xml_fault)?.filter(HoldersPresence::is_about_alias) {
+        match read_pidf(&body, HoldersPresence::parse)?.filter(HoldersPresence::is_about_alias) {
             Some(presence) => {
                 self.alias_server.hold(id, &caller.user, presence, expires > 0, transaction.trace()).await?
             }

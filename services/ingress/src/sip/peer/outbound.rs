@@ -95,8 +95,17 @@ impl PeerClient {
         let (entity, user) = (identity(&id)?, identity(&user)?);
         let info =
             Info { request_uri: Some(entity.clone()), calling_user: Some(user.clone()), ..Info::default() };
-        let presence =
-            HoldersPresence { kind, entity, holders: vec![(user, client.parse().ok())], take_over };
+        let client = match kind {
+            PresenceKind::Affiliation => render::client_at_peers(user.as_str()),
+            PresenceKind::Alias => client.parse().ok(),
+        };
+        let presence = HoldersPresence {
+            kind,
+            entity,
+            holders: vec![(user, client)],
+            take_over,
+            publication: Some(random_token()),
+        };
         let parts =
             vec![Part::new(media_type::INFO, info.encode()), Part::new(media_type::PIDF, presence.encode())];
         let attempt = async {

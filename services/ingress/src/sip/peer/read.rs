@@ -13,6 +13,7 @@ use crate::{
         origin::{Origin, PeerRole},
         parse,
         refusal::malformed,
+        unoffered::check_is_offered,
     },
 };
 
@@ -52,6 +53,7 @@ pub(crate) fn adapt(proposal: &mut Proposal, info: &Info, peer_role: &PeerRole) 
 /// Reads a MESSAGE from a peer.
 pub(crate) fn read_from_peer(request: &Request, peer_role: &PeerRole) -> Result<Proposal, Denial> {
     let (body, info) = read_body(request)?;
+    check_is_offered(&body, &info)?;
     let mut proposal = match aggregate_in(&body).filter(|_| peer_role.relays) {
         Some(reports) => Proposal::from_reports(reports)?,
         None => parse::read(request)?,
