@@ -12,6 +12,8 @@ use crate::{
     lab::{parties::*, *},
 };
 
+const REFUSED: &str = r#"mcdata_deliveries_total{outcome="refused""#;
+
 scenarios![
     each_senders_messages_arrive_in_order_and_once,
     a_message_sent_again_is_accepted_and_not_delivered_twice,
@@ -27,6 +29,7 @@ scenarios![
     a_held_message_does_not_stay_with_a_dead_handset,
     another_payload_under_a_used_id_is_another_message,
     a_repeat_goes_only_to_clients_that_do_not_have_the_message,
+    a_repeat_of_a_held_message_goes_only_to_the_client_that_refused_it,
 ];
 
 pub(crate) const PARKED: &str = "mcdata_mailbox_deposits_total";
@@ -274,5 +277,24 @@ async fn a_repeat_goes_only_to_clients_that_do_not_have_the_message(setup: Setup
     }
     for member in [&has_it, &refuses, &newcomer] {
         member.hears("end").await;
+    }
+}
+
+async fn a_repeat_of_a_held_message_goes_only_to_the_client_that_refused_it(setup: Setup) {
+    let lab = setup.profile("bob", json!({"holdMessages": true})).start().await;
+    let [alice, has_it, refuses] = lab.users(["alice", "bob", "bob"]).await;
+    refuses.answer_by_itself(false);
+    let message = to("bob", "stop");
+    alice.say(&message).await;
+    has_it.hears("stop").await;
+    refuses.hears("stop").await.answer(Status::BUSY_HERE);
+    lab.await_metric(REFUSED, 1).await;
+
+    refuses.answer_by_itself(true);
+    alice.say(&message).await;
+    refuses.hears("stop").await;
+    alice.say(&to("bob", "end")).await;
+    for client in [&has_it, &refuses] {
+        client.hears("end").await;
     }
 }

@@ -113,6 +113,7 @@ pub mod fanout {
     }
 
     /// The clients that an acceptance of a letter will never reach. A field is a client's hash and that acceptance's time.
+    /// After `taken`, it names instead a client that has its copy of a held letter.
     pub fn unclaimed(delivery_id: &str) -> MapKey<()> {
         MapKey::new(format!("unclaimed:{{{delivery_id}}}"))
     }

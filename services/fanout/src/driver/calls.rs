@@ -163,6 +163,7 @@ impl Inner {
             Op::ReadRepeat { letter, with_v1_claim } => {
                 Some(Reply::Repeat(journal::repeat(store, letter, *with_v1_claim).await?))
             }
+            Op::NoteTaken { letter, client } => none(journal::note_taken(store, letter, *client).await?),
             Op::Unclaim { letter, client } => none(journal::unclaim(store, letter, *client).await?),
 
             Op::IsWaiting { mailbox, ranks, sender } => {

@@ -16,6 +16,8 @@ use crate::engine::{Checkpoint, Claim, Class, Journal, JournalBatch, Repeat, Tok
 
 type Result<T> = std::result::Result<T, StoreError>;
 
+/// Starts the field of a client that has a held letter. The other fields are failures.
+const TAKEN: &str = "taken ";
 /// How many batches one read takes.
 const PAGE: usize = 256;
 /// Older claims than the newest of this size are not loaded.
@@ -155,19 +157,31 @@ pub(super) async fn repeat(store: &Store, letter: &LetterId, with_v1_claim: bool
     let id = letter.without_payload();
     let v1_claim = async { if with_v1_claim { store.get(&keys::fanout::claim(id)).await } else { Ok(None) } };
     let key = keys::fanout::unclaimed(id);
-    let (v1_claim, failures) = try_join!(v1_claim, store.map_all(&key))?;
-    let failure = |(name, ()): (String, ())| {
-        let (client, accepted_at) = name.split_once(' ')?;
-        Some((Token(client.parse().ok()?), Timestamp(accepted_at.parse().ok()?)))
+    let (v1_claim, fields) = try_join!(v1_claim, store.map_all(&key))?;
+    let with_prefix = |prefix: &str| {
+        let parse = |(name, ()): &(String, ())| {
+            let (client, accepted_at) = name.strip_prefix(prefix)?.split_once(' ')?;
+            Some((Token(client.parse().ok()?), Timestamp(accepted_at.parse().ok()?)))
+        };
+        fields.iter().filter_map(parse).collect()
     };
     Ok(Repeat {
-        failures: failures.into_iter().filter_map(failure).collect(),
+        failures: with_prefix(""),
+        taken: with_prefix(TAKEN),
         v1_claim: v1_claim.map(|claim| claim.acceptance),
     })
 }
 
 pub(super) async fn unclaim(store: &Store, letter: &Letter, client: Token) -> Result<()> {
+    note_for_repeat(store, letter, "", client).await
+}
+
+pub(super) async fn note_taken(store: &Store, letter: &Letter, client: Token) -> Result<()> {
+    note_for_repeat(store, letter, TAKEN, client).await
+}
+
+async fn note_for_repeat(store: &Store, letter: &Letter, prefix: &str, client: Token) -> Result<()> {
     let key = keys::fanout::unclaimed(letter.delivery_id().without_payload());
-    let failure = (format!("{} {}", client.0, letter.accepted_at.0), ());
-    store.map_put(&key, vec![failure], Some(letter.terms.duplicate_window)).await.map(drop)
+    let field = (format!("{prefix}{} {}", client.0, letter.accepted_at.0), ());
+    store.map_put(&key, vec![field], Some(letter.terms.duplicate_window)).await.map(drop)
 }

@@ -2,7 +2,7 @@
 //! and apply it to its group's state. Records do this side by side, but one sender's letters of one rank leave in order.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     sync::Arc,
 };
 
@@ -120,11 +120,6 @@ impl Intake {
         let Some(mut job) = self.jobs.remove(&id) else { return };
         let mut replies = replies.unwrap_or_default();
         match call {
-            // Its claims have gone with the partition, whose next owner reads the record again.
-            IntakeCall::Repeat if !partitions.is_owned(job.assignment) => {
-                (job.awaits_repeat, job.is_repeat, job.recipients, job.invited) =
-                    (false, true, Vec::new(), Vec::new());
-            }
             IntakeCall::Repeat => {
                 job.leave_out_repeats(partitions, id, &reply!(replies, Repeat));
                 if job.is_repeat && job.recipients.is_empty() && job.invited.is_empty() {
@@ -145,6 +140,20 @@ impl Intake {
         let sequence = job.sequence();
         self.jobs.insert(id, job);
         self.advance(cx, sequence);
+    }
+
+    /// Gives up the records of a partition that has gone, since its claims have gone too. Its next owner reads them again.
+    pub(super) fn lose(&mut self, cx: &mut Context, assignment: Assignment) {
+        let lost: BTreeMap<_, _> = self.jobs.extract_if(|_, job| job.assignment == assignment).collect();
+        let mut sequences = BTreeSet::new();
+        for job in lost.into_values() {
+            sequences.insert(job.sequence());
+            cx.release(job.hold);
+        }
+        for sequence in sequences {
+            self.sequences.entry(sequence.clone()).or_default().retain(|id| self.jobs.contains_key(id));
+            self.advance(cx, sequence);
+        }
     }
 
     /// Starts what has to be done before a letter goes to its recipients.

@@ -163,6 +163,11 @@ pub enum Op {
         letter: Arc<Letter>,
         client: Token,
     },
+    /// Notes that the client has its copy of a held letter, so that a repeat is not offered to it.
+    NoteTaken {
+        letter: Arc<Letter>,
+        client: Token,
+    },
 
     /// Gives [`Reply::IsWaiting`]: whether the mailbox has a letter of these ranks, and of this sender if one is named.
     IsWaiting {
@@ -326,6 +331,8 @@ pub struct Journal {
 pub struct Repeat {
     /// Each client that will never get it, with the time of that acceptance.
     pub failures: Vec<(Token, Timestamp)>,
+    /// Each client that has its copy of a held letter, with the time of that acceptance.
+    pub taken: Vec<(Token, Timestamp)>,
     /// The acceptance that a process of format v1 has claimed. Such a claim names no clients.
     pub v1_claim: Option<u64>,
 }

@@ -220,10 +220,13 @@ impl Lane {
         Token::of_lane(&self.sender, self.rank, &self.mailbox.user, client)
     }
 
-    /// Whom to offer the run to. A held letter for several clients, or for none yet, goes by way of the mailboxes.
+    /// Whom to offer the run to. A held letter for several clients, or for none yet, goes by way of the mailboxes. So
+    /// does a repeat, since a visit knows who has its copy.
     fn client(&self) -> Option<&ClientId> {
+        let has_repeat = || self.run.iter().any(|delivery| delivery.letter.first_accepted_at.is_some());
         match (&self.mailbox.client, self.run.first().map(|first| &first.takers[..])) {
-            (Some(client), _) | (None, Some([client])) => Some(client),
+            (Some(client), _) => Some(client),
+            (None, Some([client])) if !has_repeat() => Some(client),
             (None, _) => None,
         }
     }

@@ -68,7 +68,10 @@ impl Engine {
         cx.advance(now);
         match input {
             Input::Record(record) => self.partitions.receive(cx, *record),
-            Input::PartitionLost(assignment) => self.partitions.lose(cx, assignment),
+            Input::PartitionLost(assignment) => {
+                self.partitions.lose(cx, assignment);
+                self.intake.lose(cx, assignment);
+            }
             Input::MailboxDue { mailbox, lease, woken } => self.visits.start(cx, mailbox, lease, woken),
             Input::LoggedOn { request, user, clients } => self.log_ons.start(cx, request, user, clients),
             Input::Affiliated { request, client, group } => {

@@ -25,18 +25,18 @@ pub struct Addressee {
 impl Addressee {
     pub(super) fn of(mailbox: &Mailbox, client_count: u32) -> Self {
         let Mailbox { user, client } = mailbox.clone();
-        Self { claim: Some(Token::of_client(&user, client.as_ref())), user, client, client_count }
+        Self { claim: Some(mailbox.token()), user, client, client_count }
     }
 
     /// A client that has a copy of a held letter. The original still waits, and counts as one more client.
     pub(super) fn of_copy(mailbox: &Mailbox, takers: u32) -> Self {
-        let claim = mailbox.client.as_ref().map(|client| Token::of_copy(&mailbox.user, client));
-        Self { claim, ..Self::of(mailbox, takers + 1) }
+        Self { claim: None, ..Self::of(mailbox, takers + 1) }
     }
 
-    /// A client that has answered a held letter. If it was the only taker, its answer stands for its user.
+    /// A client that has refused a held letter, which is then held no longer. If it was the only taker, its answer
+    /// stands for its user.
     pub(super) fn of_taker(client: Client, takers: u32) -> Self {
-        let claim = Some(Token::of_client(&client.user, Some(&client.id).filter(|_| takers > 1)));
+        let claim = Some(Token::of_client(&client.user, None));
         Self {
             user: client.user,
             client: Some(client.id),

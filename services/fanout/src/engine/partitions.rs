@@ -151,7 +151,7 @@ impl Partitions {
         cx.emit(Event::Admit(record.into()));
     }
 
-    /// Work in hand goes on, but nothing more is saved: the next owner reads those records again.
+    /// Deliveries that have begun go on, but nothing more is saved: the next owner reads those records again.
     pub(super) fn lose(&mut self, cx: &mut Context, assignment: Assignment) {
         let Some(Partition { loading, finished, saving, .. }) = self.by_epoch.remove(&assignment.epoch)
         else {
@@ -228,10 +228,6 @@ impl Partitions {
         if claim.clients.is_empty() {
             partition.claims.by_letter.remove(&key);
         }
-    }
-
-    pub(super) fn is_owned(&self, assignment: Assignment) -> bool {
-        self.by_epoch.contains_key(&assignment.epoch)
     }
 
     /// Whether the journal may lack something that happened within `span` before now.

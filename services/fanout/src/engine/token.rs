@@ -31,11 +31,6 @@ impl Token {
         Self::of(&[user.as_str().as_bytes(), client.map_or("", ClientId::as_str).as_bytes()])
     }
 
-    /// A client's copy of a held letter.
-    pub(super) fn of_copy(user: &UserId, client: &ClientId) -> Self {
-        Self::of(&[user.as_str().as_bytes(), client.as_str().as_bytes(), b"copy"])
-    }
-
     pub(super) fn of_letter(id: &LetterId) -> Self {
         Self::of(&[id.as_str().as_bytes()])
     }

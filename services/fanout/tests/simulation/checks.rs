@@ -26,6 +26,8 @@ use crate::{
 const PROMPTLY: Duration = Duration::from_secs(7);
 /// A lane whose letter has just failed waits up to this long for its next attempt.
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
+/// How long a group's letter waits for a client to get its copies of the sender's earlier held letters.
+const COPY_WAIT: Duration = Duration::from_secs(2);
 
 /// A client, or for a held letter or a hunt, whoever stands for it.
 type Target = (UserId, Option<ClientId>);
@@ -41,7 +43,7 @@ struct Accepted {
     arrived: Vec<Target>,
     refused_by: Vec<Client>,
     failed: Vec<(Target, Timestamp)>,
-    /// An engine has begun to record a failure for these.
+    /// A mailbox has had no room for it, or an engine has begun to record a failure, for these.
     given_up: Vec<Target>,
     /// The clients that were logged on when it was accepted.
     named: Vec<ClientId>,
@@ -53,9 +55,10 @@ pub(crate) struct Checks {
     pub(crate) complaints: Vec<(String, Vec<String>)>,
     accepted: BTreeMap<LetterId, Accepted>,
     recorded: HashSet<LetterId>,
-    latest: HashMap<(UserId, Rank, Target), (usize, LetterId)>,
+    latest: HashMap<(UserId, Rank, Target), (usize, LetterId, Timestamp)>,
     /// A letter that came after a later one. It may have been given up first, which is on record only afterwards.
-    overtaken: Vec<(LetterId, LetterId, Client)>,
+    /// With the later one is the time at which that arrived.
+    overtaken: Vec<(LetterId, (LetterId, Timestamp), Client)>,
     lane_failed_at: HashMap<Lane, Timestamp>,
     handed_over_at: Timestamp,
     /// By recipient: the time, sender, rank and weight of each letter that was put on the bus for it.
@@ -126,9 +129,9 @@ impl Checks {
         self.recorded.insert(letter.id.clone());
     }
 
-    pub(crate) fn given_up(&mut self, letter: &Letter, Addressee { user, client, .. }: &Addressee) {
-        if let Some(accepted) = self.accepted.get_mut(&letter.id) {
-            accepted.given_up.push(target_of(letter, user, client.as_ref()));
+    pub(crate) fn given_up(&mut self, id: &LetterId, user: &UserId, client: Option<&ClientId>) {
+        if let Some(accepted) = self.accepted.get_mut(id) {
+            accepted.given_up.push(target_of(&accepted.letter, user, client));
         }
     }
 
@@ -172,7 +175,7 @@ impl World {
     /// Invariants 2 and 4, as a letter arrives.
     pub(crate) fn arrived(&mut self, index: usize, letter: &Letter) {
         self.totals.arrivals += 1;
-        let client = self.handsets[index].client.clone();
+        let (client, now) = (self.handsets[index].client.clone(), self.now());
         let (names, target) = ([letter.id.as_str()], target_of(letter, &client.user, Some(&client.id)));
         let Some(accepted) = self.checks.accepted.get_mut(&letter.id) else { return };
         let own = (client.user.clone(), Some(client.id.clone()));
@@ -202,12 +205,12 @@ impl World {
             let latest = self
                 .checks
                 .latest
-                .insert((letter.sender.clone(), letter.rank(), own), (number, letter.id.clone()));
+                .insert((letter.sender.clone(), letter.rank(), own), (number, letter.id.clone(), now));
             // After a fault, a held letter that one client has had may come again for another.
-            if let Some((_, later)) =
-                latest.filter(|(latest, _)| *latest > number && (is_first || !self.has_faults))
+            if let Some((_, later, at)) =
+                latest.filter(|(latest, ..)| *latest > number && (is_first || !self.has_faults))
             {
-                self.checks.overtaken.push((letter.id.clone(), later, client.clone()));
+                self.checks.overtaken.push((letter.id.clone(), (later, at), client.clone()));
             }
             if is_first {
                 self.check_promptness(index, letter);
@@ -345,15 +348,17 @@ impl World {
     }
 
     fn check_order(&mut self) {
-        for (id, later, client) in std::mem::take(&mut self.checks.overtaken) {
+        for (id, (later, arrived_at), client) in std::mem::take(&mut self.checks.overtaken) {
             let accepted = &self.checks.accepted[&id];
             let target = target_of(&accepted.letter, &client.user, Some(&client.id));
             // After a crash, a letter that had been given up may get a second chance, behind later ones.
             let is_second_chance = accepted.given_up.contains(&target);
-            // A group's letter waits only so long for a client that has logged on since to get its held letters.
+            // A group's letter waits only so long for a client to get its copies of held letters.
+            let overtaker = &self.checks.accepted[&later].letter;
+            let has_waited = overtaker.accepted_at + COPY_WAIT <= arrived_at;
             let is_late_copy = target.1.is_none()
-                && !accepted.named.contains(&client.id)
-                && self.checks.accepted[&later].letter.group.is_some();
+                && overtaker.group.is_some()
+                && (has_waited || !accepted.named.contains(&client.id));
             if !self.has_faults || !(is_second_chance || is_late_copy) {
                 self.checks.complain(
                     format!("2: {later} overtook {id} at {}", client.id),

@@ -5,7 +5,7 @@ use std::{
     rc::Rc,
 };
 
-use mcdata_fanout::engine::{Class, Input, Offer, Reply};
+use mcdata_fanout::engine::{Class, Input, Mailbox, Offer, Reply};
 use mcdata_model::{
     Binding, Client, ClientId, DeliveryResult, GroupId, Letter, LetterId, Timestamp, Urgency, UserId,
 };
@@ -118,9 +118,18 @@ impl World {
         let (client, kind) = (self.handsets[index].client.clone(), self.dice.index(7));
         let name = client.id.clone();
         if kind == 0 {
-            let sender = UserId::new(self.dice.pick(&USERS).0);
-            note!(self, "{name} fails the messages of {sender}");
-            self.handsets[index].fails_sender = Some(sender);
+            // Letters pile up first, so that others wait behind those that it then fails.
+            let absence = self.dice.pick(&[0, length / 3]);
+            if absence > 0 {
+                note!(self, "{name} is Gone");
+                self.handsets[index].coverage = Coverage::Gone;
+            }
+            self.after(absence, move |world| {
+                world.fail_a_sender(index);
+                if absence > 0 {
+                    world.log_on(index);
+                }
+            });
             return |world, index| world.handsets[index].fails_sender = None;
         }
         if kind == 1 {
@@ -143,6 +152,15 @@ impl World {
             });
         }
         World::log_on
+    }
+
+    /// It picks the sender whose letter has waited longest for it, if any has.
+    fn fail_a_sender(&mut self, index: usize) {
+        let Client { user, id } = self.handsets[index].client.clone();
+        let oldest = self.store.oldest_sender(&Mailbox { user, client: Some(id.clone()) });
+        let sender = oldest.unwrap_or_else(|| UserId::new(self.dice.pick(&USERS).0));
+        note!(self, "{id} fails the messages of {sender}");
+        self.handsets[index].fails_sender = Some(sender);
     }
 
     fn come_back(&mut self, index: usize) {

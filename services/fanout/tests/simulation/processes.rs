@@ -5,7 +5,9 @@ use std::{
     rc::Rc,
 };
 
-use mcdata_fanout::engine::{Call, Class, Engine, Input, Mailbox, Op, Outcome, Output, Reply, Ticket, WOKEN};
+use mcdata_fanout::engine::{
+    Call, Class, Engine, Input, Mailbox, Op, Outcome, Output, Push, PushResult, Pushed, Reply, Ticket, WOKEN,
+};
 use mcdata_model::{Envelope, Timestamp};
 
 use crate::world::{World, note, told};
@@ -113,7 +115,7 @@ impl World {
             Output::Call(Call { ticket, steps, .. }) => {
                 for op in steps.iter().flatten() {
                     if let Op::RecordFailure { letter, addressee, .. } = op {
-                        self.checks.given_up(letter, addressee);
+                        self.checks.given_up(&letter.id, &addressee.user, addressee.client.as_ref());
                     }
                 }
                 let (id, steps) = (self.serial(), steps.into());
@@ -230,10 +232,24 @@ impl World {
                 if let Op::KeepLetter { letter, .. } = op {
                     self.check_usage(letter);
                 }
+                if let (Op::Push(push), Some(Reply::Pushed(pushed))) = (op, &reply) {
+                    self.note_full_mailboxes(push, pushed);
+                }
                 return reply;
             }
         }
         None
+    }
+
+    /// A letter that finds no room is given up, even if its process dies before it hears so.
+    fn note_full_mailboxes(&mut self, push: &Push, pushed: &[Pushed]) {
+        for (Mailbox { user, client }, Pushed { results, .. }) in push.mailboxes.iter().zip(pushed) {
+            for (entry, _) in
+                push.entries.iter().zip(results).filter(|(_, result)| **result == PushResult::Full)
+            {
+                self.checks.given_up(&entry.letter, user, client.as_ref());
+            }
+        }
     }
 
     pub(crate) fn answer(&mut self, (id, index): (u64, usize), reply: Option<Reply>) {

@@ -24,6 +24,7 @@ pub(crate) struct Store {
     beliefs: BTreeMap<UserId, BTreeMap<String, Belief>>,
     journals: BTreeMap<(Class, i32), (JournalBatch, Option<Checkpoint>)>,
     unclaimed: BTreeMap<LetterId, Vec<(Token, Timestamp)>>,
+    taken: BTreeMap<LetterId, Vec<(Token, Timestamp)>>,
     arrivals: u64,
 }
 
@@ -54,8 +55,15 @@ impl Store {
                 *stored = Some(*checkpoint);
             }
             Op::ReadRepeat { letter, .. } => {
-                let failures = self.unclaimed.get(letter).cloned().unwrap_or_default();
-                return Some(Reply::Repeat(Repeat { failures, v1_claim: None }));
+                let [failures, taken] = [&self.unclaimed, &self.taken]
+                    .map(|table| table.get(letter).cloned().unwrap_or_default());
+                return Some(Reply::Repeat(Repeat { failures, taken, v1_claim: None }));
+            }
+            Op::NoteTaken { letter, client } => {
+                self.taken
+                    .entry(letter.delivery_id().clone())
+                    .or_default()
+                    .push((*client, letter.accepted_at));
             }
             Op::Unclaim { letter, client } => {
                 self.unclaimed
@@ -167,6 +175,12 @@ impl Store {
             users.entry(client.user.clone()).or_default().push(client.id.clone());
         }
         users.into_iter().map(|(user, clients)| Recipient::new(user, clients)).collect()
+    }
+
+    pub(crate) fn oldest_sender(&self, mailbox: &Mailbox) -> Option<UserId> {
+        let (_, oldest) =
+            self.mailboxes.get(mailbox)?.values().flatten().min_by_key(|(arrival, _)| arrival)?;
+        Some(self.letters.get(&oldest.entry.letter)?.0.sender.clone())
     }
 
     /// A letter counts until it expires.

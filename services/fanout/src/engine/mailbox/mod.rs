@@ -44,6 +44,11 @@ impl Mailbox {
     pub fn held(user: &UserId) -> Self {
         Self { user: user.clone(), client: None }
     }
+
+    /// The name under which letters are claimed for it.
+    pub(super) fn token(&self) -> Token {
+        Token::of_client(&self.user, self.client.as_ref())
+    }
 }
 
 /// A letter in a mailbox. Equal entries are the same entry.

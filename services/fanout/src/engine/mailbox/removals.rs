@@ -26,12 +26,14 @@ pub(super) enum Fate {
     Failed(FailureReason),
     /// The group's state has changed since, and the letter has nothing else to tell.
     Overtaken,
+    /// The entry is a copy of a repeat, and the client has the letter already.
+    Duplicate,
 }
 
 impl Fate {
     /// An answer to a copy ends the held original too.
     fn is_answer(self) -> bool {
-        matches!(self, Self::Delivered | Self::Failed(FailureReason::Refused))
+        matches!(self, Self::Delivered | Self::Duplicate | Self::Failed(FailureReason::Refused))
     }
 }
 
@@ -39,7 +41,8 @@ struct Removal {
     mailbox: Mailbox,
     /// Each with its letter, unless the store no longer has it.
     entries: Vec<(Waiting, Option<Arc<Letter>>)>,
-    is_answer: bool,
+    /// Absent for entries whose letter is gone.
+    fate: Option<Fate>,
     /// The visit that started it. The removal outlasts the visit if need be.
     visit: Hold,
 }
@@ -48,6 +51,8 @@ struct Removal {
 pub(super) struct Removals {
     removals: HashMap<u64, Removal>,
     pending: HashMap<Mailbox, HashSet<Entry>>,
+    /// By mailbox: how many of its removals are of delivered letters.
+    deliveries: HashMap<Mailbox, usize>,
     count: usize,
 }
 
@@ -62,7 +67,7 @@ impl Removals {
     ) {
         let entries =
             letters.iter().map(|(waiting, letter)| (waiting.clone(), Some(letter.clone()))).collect();
-        if let Some(hold) = self.add(cx, mailbox, visit, entries, fate.is_answer()) {
+        if let Some(hold) = self.add(cx, mailbox, visit, entries, Some(fate)) {
             letters.iter().for_each(|loaded| account_for(cx, mailbox, loaded, fate, &hold));
             cx.release(hold);
         }
@@ -77,7 +82,7 @@ impl Removals {
         entries: Vec<Waiting>,
     ) {
         let entries = entries.into_iter().map(|waiting| (waiting, None)).collect();
-        self.add(cx, mailbox, visit, entries, false).into_iter().for_each(|hold| cx.release(hold));
+        self.add(cx, mailbox, visit, entries, None).into_iter().for_each(|hold| cx.release(hold));
     }
 
     /// The entries stay until the hold that this returns has been released.
@@ -87,7 +92,7 @@ impl Removals {
         mailbox: &Mailbox,
         visit: u64,
         entries: Vec<(Waiting, Option<Arc<Letter>>)>,
-        is_answer: bool,
+        fate: Option<Fate>,
     ) -> Option<Hold> {
         entries.first()?;
         self.pending
@@ -95,8 +100,11 @@ impl Removals {
             .or_default()
             .extend(entries.iter().map(|(waiting, _)| waiting.entry.clone()));
         self.count += entries.len();
+        if fate == Some(Fate::Delivered) {
+            *self.deliveries.entry(mailbox.clone()).or_default() += 1;
+        }
         let (id, visit) = (cx.new_id(), cx.hold(Owner::Visit(visit)));
-        self.removals.insert(id, Removal { mailbox: mailbox.clone(), entries, is_answer, visit });
+        self.removals.insert(id, Removal { mailbox: mailbox.clone(), entries, fate, visit });
         Some(cx.hold(Owner::Removal(id)))
     }
 
@@ -105,16 +113,21 @@ impl Removals {
         self.pending.get(mailbox).cloned().unwrap_or_default()
     }
 
+    /// Whether the mailbox may still have entries of letters that have been delivered.
+    pub(super) fn has_delivered(&self, mailbox: &Mailbox) -> bool {
+        self.deliveries.contains_key(mailbox)
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.count >= MAX_PENDING
     }
 
     pub(super) fn remove(&mut self, cx: &mut Context, id: u64) {
-        let Some(Removal { mailbox, entries, is_answer, .. }) = self.removals.get(&id) else { return };
+        let Some(Removal { mailbox, entries, fate, .. }) = self.removals.get(&id) else { return };
         let (held, mut taken, mut releases) = (Mailbox::held(&mailbox.user), Vec::new(), Vec::new());
         for (waiting, letter) in entries {
             let mut mailboxes = vec![mailbox.clone()];
-            if *is_answer && waiting.takers().is_some() {
+            if fate.is_some_and(Fate::is_answer) && waiting.takers().is_some() {
                 taken.push(waiting.entry.clone());
                 mailboxes.push(held.clone());
             }
@@ -132,7 +145,13 @@ impl Removals {
     }
 
     pub(super) fn removed(&mut self, cx: &mut Context, id: u64, mut replies: Vec<Reply>) {
-        let Some(Removal { mailbox, entries, visit, .. }) = self.removals.remove(&id) else { return };
+        let Some(Removal { mailbox, entries, fate, visit }) = self.removals.remove(&id) else { return };
+        if let Some(count) = self.deliveries.get_mut(&mailbox).filter(|_| fate == Some(Fate::Delivered)) {
+            *count -= 1;
+            if *count == 0 {
+                self.deliveries.remove(&mailbox);
+            }
+        }
         // A letter is not missing if its entry had gone too.
         let were_there = replies!(replies, Removed).last().is_some_and(|count| count > 0);
         let pending = self.pending.entry(mailbox.clone()).or_default();
@@ -150,17 +169,23 @@ impl Removals {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.removals.is_empty() && self.pending.is_empty()
+        self.removals.is_empty() && self.pending.is_empty() && self.deliveries.is_empty()
     }
 }
 
 fn account_for(cx: &mut Context, mailbox: &Mailbox, (waiting, letter): &Loaded, fate: Fate, hold: &Hold) {
     let client = mailbox.client.clone().map(|id| Client { user: mailbox.user.clone(), id });
     let (reason, addressees) = match (fate, waiting.takers(), client) {
-        (Fate::Delivered, _, Some(client)) => {
+        (Fate::Delivered, takers, Some(client)) => {
+            if takers.is_some() {
+                let (letter, client) = (letter.clone(), mailbox.token());
+                let hold = cx.share(hold);
+                cx.call_and_release(hold, vec![vec![Op::NoteTaken { letter, client }]]);
+            }
             let hold = cx.share(hold);
             return outcome::delivered(cx, letter, &client, Offered::Again, hold);
         }
+        (Fate::Duplicate, ..) => return cx.output(Output::Outcome(Outcome::Duplicate(letter.clone()))),
         // An earlier attempt may have reached the client, though its answer was lost.
         (Fate::Overtaken, _, Some(client)) => return group::doubt(cx, letter, client, true, hold),
         (Fate::Delivered | Fate::Overtaken, _, None) => return,

@@ -106,9 +106,17 @@ impl Rounds {
     ) -> Next {
         let has_read_runs = self.reads_runs(mailbox);
         let (mut plan, mut lanes, mut is_hidden) = (Plan::new(), BTreeSet::new(), false);
+        let (mut copies, mut held_up) = (HashSet::new(), BTreeSet::new());
         for waiting in front.into_iter().filter(|waiting| !victims.contains(waiting)) {
             let is_expired = waiting.entry.expires_at <= now;
-            if pending.contains(&waiting.entry) || (is_expired && !may_fail) {
+            // The copy of a repeat waits for the end of the first copy, since the client may take that one.
+            if waiting.takers().is_some() && !copies.insert(waiting.entry.letter.clone()) {
+                held_up.insert(waiting.lane());
+            }
+            if pending.contains(&waiting.entry)
+                || held_up.contains(&waiting.lane())
+                || (is_expired && !may_fail)
+            {
                 (is_hidden, self.looks_behind) = (true, true);
             } else if is_expired {
                 self.looks_behind = true;

@@ -20,6 +20,7 @@ use crate::engine::{
     context::{Context, Event, Owner, Target},
     group,
     io::{replies, reply},
+    repeats,
 };
 
 /// No round starts after this long, so that the last ends within the timer's lease.
@@ -28,6 +29,8 @@ const LAST_ROUND: Duration = Duration::from_secs(5);
 const MOVE_CHECK_INTERVAL: Duration = Duration::from_millis(400);
 /// The next round waits this long for the last one's entries to be removed.
 const REMOVAL_WAIT: Duration = Duration::from_millis(500);
+/// A visit that only waits for removals looks this often for new letters.
+const REMOVAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// Ordinary letters wait this long for the urgent ones of their mailbox to go first, and look this often.
 const URGENT_HEAD_START: Duration = Duration::from_secs(1);
 const URGENT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
@@ -60,7 +63,8 @@ enum Step {
     Reading(HashSet<Entry>),
     ReadingLargest(MailboxView, HashSet<Entry>),
     Loading(Plan),
-    ReadingGroups(Vec<Loaded>, Vec<Scope>),
+    /// For what shows that a letter need not be offered: the states of these groups, and who has each repeat.
+    Checking(Vec<Loaded>, Vec<Scope>),
     /// The offers that are yet to be answered, and whether the client has answered a letter of any other.
     Offering(BTreeMap<usize, Vec<Loaded>>, bool),
     /// For removals or copies, or for urgent letters to go first.
@@ -156,7 +160,16 @@ impl Visit {
                 self.plan(cx, shared, view, victims, &pending);
             }
             Step::Loading(plan) => self.loaded(cx, shared, plan, reply!(replies, Letters)),
-            Step::ReadingGroups(mut letters, scopes) => {
+            Step::Checking(mut letters, scopes) => {
+                let mut reads = replies!(replies, Repeat).collect::<Vec<_>>().into_iter();
+                let has_taken = |loaded: &mut Loaded| {
+                    is_repeated_copy(loaded)
+                        && reads
+                            .next()
+                            .is_some_and(|read| repeats::has_taken(self.mailbox.token(), &loaded.1, &read))
+                };
+                let duplicates = letters.extract_if(.., has_taken).collect();
+                shared.removals.begin(cx, &self.mailbox, self.id, Fate::Duplicate, duplicates);
                 let states: BTreeMap<_, _> = scopes.into_iter().zip(replies!(replies, Group)).collect();
                 let is_overtaken = |(_, letter): &mut Loaded| {
                     let state = Scope::of(letter, &self.mailbox.user).and_then(|scope| states.get(&scope));
@@ -224,6 +237,10 @@ impl Visit {
         let (now, may_fail) = (cx.now(), !shared.removals.is_full());
         match self.rounds.plan(&self.mailbox, view.front, victims, (pending, may_fail), now) {
             Next::ReadAgain => self.read(cx, shared),
+            // The next visit may be another process's, which would offer those letters again.
+            Next::End(_) if shared.removals.has_delivered(&self.mailbox) => {
+                self.wait(cx, REMOVAL_CHECK_INTERVAL)
+            }
             Next::End(next) => self.end(cx, next),
             Next::Load(_) if shared.loaded_bytes > MAX_LOADED_BYTES && !self.woken => {
                 self.end(cx, Some(now + FIRST_RETRY))
@@ -257,11 +274,17 @@ impl Visit {
             Scope::of(letter, &self.mailbox.user).filter(|_| group::can_be_overtaken(letter))
         };
         let scopes: BTreeSet<_> = current.iter().filter_map(scope).collect();
-        if scopes.is_empty() {
+        let read_repeat = |(_, letter): &Loaded| Op::ReadRepeat {
+            letter: letter.delivery_id().clone(),
+            with_v1_claim: false,
+        };
+        let mut reads: Vec<_> =
+            current.iter().filter(|loaded| is_repeated_copy(loaded)).map(read_repeat).collect();
+        reads.extend(scopes.iter().cloned().map(Op::ReadGroup));
+        if reads.is_empty() {
             return self.offer(cx, current);
         }
-        let reads = scopes.iter().cloned().map(Op::ReadGroup).collect();
-        self.call(cx, Step::ReadingGroups(current, scopes.into_iter().collect()), reads);
+        self.call(cx, Step::Checking(current, scopes.into_iter().collect()), reads);
     }
 
     fn offer(&mut self, cx: &mut Context, letters: Vec<Loaded>) {
@@ -404,4 +427,8 @@ impl Visit {
         self.step = Step::Ended;
         cx.output(Output::VisitEnded { lease: self.lease, next });
     }
+}
+
+fn is_repeated_copy((waiting, letter): &Loaded) -> bool {
+    waiting.takers().is_some() && letter.first_accepted_at.is_some()
 }
