@@ -6,28 +6,29 @@
 //! 4. No client or sender delayed or displaced a letter of higher rank, or starved another sender.
 //! 5. The store stayed within its bounds, and nothing is left over.
 
+mod beliefs;
+mod bounds;
+mod fairness;
+mod order;
+
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque},
+    collections::{BTreeMap, HashMap, HashSet, VecDeque},
     time::Duration,
 };
 
-use mcdata_fanout::engine::{Addressee, Class, ENTRY_OVERHEAD, Scope, Subject};
+use mcdata_fanout::engine::{Addressee, ENTRY_OVERHEAD};
 use mcdata_model::{
     Client, ClientId, Envelope, FailureReason, GroupId, Letter, LetterId, NoticeKind, Rank, Recipient,
-    Timestamp, Urgency, UserId,
+    Timestamp, UserId,
 };
 
 use crate::{
-    clients::{Coverage, Display, GROUPS, HOLDER},
+    clients::{GROUPS, HOLDER},
     world::{World, note},
 };
 
-/// With no fault, a client that is back has its letters within this: an offer to its old address, and then a retry.
-const PROMPTLY: Duration = Duration::from_secs(7);
 /// A lane whose letter has just failed waits up to this long for its next attempt.
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
-/// How long a group's letter waits for a client to get its copies of the sender's earlier held letters.
-const COPY_WAIT: Duration = Duration::from_secs(2);
 
 /// A client, or for a held letter or a hunt, whoever stands for it.
 type Target = (UserId, Option<ClientId>);
@@ -172,71 +173,6 @@ impl Checks {
 }
 
 impl World {
-    /// Invariants 2 and 4, as a letter arrives.
-    pub(crate) fn arrived(&mut self, index: usize, letter: &Letter) {
-        self.totals.arrivals += 1;
-        let (client, now) = (self.handsets[index].client.clone(), self.now());
-        let (names, target) = ([letter.id.as_str()], target_of(letter, &client.user, Some(&client.id)));
-        let Some(accepted) = self.checks.accepted.get_mut(&letter.id) else { return };
-        let own = (client.user.clone(), Some(client.id.clone()));
-        let (is_first, is_twice) = (!accepted.arrived.contains(&target), accepted.arrived.contains(&own));
-        let is_sent_anew = accepted.letter.accepted_at + letter.terms.duplicate_window <= letter.accepted_at;
-        let has_failed = accepted.refused_by.contains(&client)
-            || accepted.failed.iter().any(|(failed, _)| *failed == target);
-        accepted.arrived.extend([target, own.clone()]);
-        // A cancellation that one process has left out may still be delivered by one that has lost its partition.
-        let (number, is_unordered) =
-            (accepted.number, accepted.is_unordered || has_failed || self.checks.is_overtaken(letter));
-        self.totals.arrived_twice += u64::from(is_twice);
-        if is_twice && !is_sent_anew && !self.has_faults {
-            self.checks.complain(
-                format!("2: {} arrived twice at {} with no fault", letter.id, client.id),
-                &[names[0], client.id.as_str()],
-            );
-        }
-        if letter.wants_reports() && !letter.rank().is_urgent() && !self.checks.recorded.contains(&letter.id)
-        {
-            self.checks.complain(
-                format!("1: {} arrived before its reports could be matched to it", letter.id),
-                &names,
-            );
-        }
-        if !is_twice && !is_unordered {
-            let latest = self
-                .checks
-                .latest
-                .insert((letter.sender.clone(), letter.rank(), own), (number, letter.id.clone(), now));
-            // After a fault, a held letter that one client has had may come again for another.
-            if let Some((_, later, at)) =
-                latest.filter(|(latest, ..)| *latest > number && (is_first || !self.has_faults))
-            {
-                self.checks.overtaken.push((letter.id.clone(), (later, at), client.clone()));
-            }
-            if is_first {
-                self.check_promptness(index, letter);
-            }
-        }
-    }
-
-    /// Nothing but its own lane may keep a letter from a client that is there.
-    fn check_promptness(&mut self, index: usize, letter: &Letter) {
-        let handset = &self.handsets[index];
-        let failed_at = self.checks.lane_failed_at.get(&(
-            letter.sender.clone(),
-            letter.rank(),
-            handset.client.user.clone(),
-        ));
-        let excuses = [letter.accepted_at, handset.back_at, self.checks.handed_over_at + PROMPTLY];
-        let due =
-            excuses.into_iter().chain(failed_at.map(|at| *at + LONGEST_RETRY)).max().unwrap() + PROMPTLY;
-        if !self.has_faults && handset.coverage == Coverage::Online && self.now() > due {
-            let name = handset.client.id.clone();
-            let complaint =
-                format!("4: {} was kept from {name} for {:?} too long", letter.id, due.until(self.now()));
-            self.checks.complain(complaint, &[letter.id.as_str(), name.as_str()]);
-        }
-    }
-
     pub(crate) fn failure_recorded(&mut self, letter: &Letter, addressee: &Addressee, reason: FailureReason) {
         let (Addressee { user, client, .. }, now) = (addressee, self.now());
         note!(self, "{} fails for {user} {client:?}: {reason:?}", letter.id);
@@ -268,64 +204,6 @@ impl World {
         }
     }
 
-    /// A letter may be given up only if higher ranks, and its own lane taken once for each sender, could fill the mailbox.
-    fn check_eviction(&mut self, letter: &Letter, user: &UserId) {
-        let (class, sent) = (Class::of(letter.rank()), &self.checks.sent_to[user]);
-        let senders: BTreeSet<_> =
-            sent.iter().filter(|(_, _, rank, _)| *rank == letter.rank()).map(|each| &each.1).collect();
-        let (mut higher, mut own) = ((0, 0), 0);
-        for (_, sender, rank, weight) in sent.iter().filter(|(_, _, rank, _)| Class::of(*rank) == class) {
-            if *rank > letter.rank() {
-                higher = (higher.0 + 1, higher.1 + weight);
-            } else if *rank == letter.rank() && *sender == letter.sender {
-                own += weight * senders.len() as u64;
-            }
-        }
-        let factor = if class == Class::Urgent { 2 } else { 1 };
-        let could_fill = higher.0 + own / ENTRY_OVERHEAD > factor * u64::from(self.terms.mailbox_capacity)
-            || higher.1 + own > factor * self.terms.mailbox_bytes;
-        let could_exceed_quota = self.terms.sender_bytes < 1 << 20;
-        if !could_fill && !could_exceed_quota {
-            let complaint =
-                format!("4: {} was given up at {user} for lower ranks or for a larger sender", letter.id);
-            self.checks.complain(complaint, &[letter.id.as_str(), user.as_str()]);
-        }
-    }
-
-    /// Each rank of each sender judges by what it last read, and held letters are copied afterwards. The bounds allow
-    /// for that.
-    pub(crate) fn check_usage(&mut self, letter: &Letter) {
-        if self.terms.sender_bytes < 1 << 20
-            && !self.has_faults
-            && letter.sds().is_some()
-            && letter.group.is_none()
-        {
-            // The server's notices of a group's state are bounded by their mailboxes alone.
-            let counts = |kept: &Letter| {
-                kept.expires_at > self.now()
-                    && kept.notice().is_none_or(|notice| notice.kind != NoticeKind::State)
-            };
-            let usage = self.store.usage_by(&letter.sender, counts);
-            if usage.of_sender > 4 * self.terms.sender_bytes || usage.of_all > 4 * self.terms.store_bytes {
-                self.checks.complain(format!("5: {usage:?} is beyond the bounds"), &[letter.sender.as_str()]);
-            }
-        }
-    }
-
-    pub(crate) fn check_mailboxes(&mut self) {
-        for mailbox in self.store.mailboxes.keys() {
-            let (count, weight) = self.store.size(mailbox, Class::Ordinary);
-            if count > self.terms.mailbox_capacity as usize
-                || (count > 1 && weight > self.terms.mailbox_bytes)
-            {
-                self.checks.complain(
-                    format!("5: {mailbox:?} keeps {count} letters of {weight} bytes"),
-                    &[mailbox.user.as_str()],
-                );
-            }
-        }
-    }
-
     pub(crate) fn check_the_end(&mut self) {
         self.check_accounts();
         self.check_order();
@@ -344,27 +222,6 @@ impl World {
         // A crash can leave a letter, or an entry for one that is accounted for, until the store lets it expire.
         if let Some(id) = self.store.letters.keys().next().filter(|_| !self.has_faults) {
             self.checks.complain(format!("5: the payload of {id} is still stored"), &[id.as_str()]);
-        }
-    }
-
-    fn check_order(&mut self) {
-        for (id, (later, arrived_at), client) in std::mem::take(&mut self.checks.overtaken) {
-            let accepted = &self.checks.accepted[&id];
-            let target = target_of(&accepted.letter, &client.user, Some(&client.id));
-            // After a crash, a letter that had been given up may get a second chance, behind later ones.
-            let is_second_chance = accepted.given_up.contains(&target);
-            // A group's letter waits only so long for a client to get its copies of held letters.
-            let overtaker = &self.checks.accepted[&later].letter;
-            let has_waited = overtaker.accepted_at + COPY_WAIT <= arrived_at;
-            let is_late_copy = target.1.is_none()
-                && overtaker.group.is_some()
-                && (has_waited || !accepted.named.contains(&client.id));
-            if !self.has_faults || !(is_second_chance || is_late_copy) {
-                self.checks.complain(
-                    format!("2: {later} overtook {id} at {}", client.id),
-                    &[id.as_str(), later.as_str()],
-                );
-            }
         }
     }
 
@@ -388,38 +245,4 @@ impl World {
         }
     }
 
-    fn check_beliefs(&mut self, group: &GroupId) {
-        let state =
-            self.store.groups.get(&Scope { group: group.clone(), user: None }).cloned().unwrap_or_default();
-        let mut stored = Display::default();
-        for subject in state.in_force() {
-            match subject {
-                Subject::Emergency => stored.urgency = Urgency::Emergency,
-                Subject::ImminentPeril => stored.urgency = Urgency::ImminentPeril,
-                Subject::Alert(user) => drop(stored.alerts.insert(user)),
-            }
-        }
-        // Whether an imminent peril stands can depend on the order in which crossing letters are applied. The rest cannot.
-        let mut truth = Display::default();
-        self.checks
-            .changes
-            .iter()
-            .filter(|letter| letter.group.as_ref() == Some(group))
-            .for_each(|letter| truth.hear(letter));
-        let essence = |display: &Display| (display.urgency == Urgency::Emergency, display.alerts.clone());
-        if essence(&stored) != essence(&truth) {
-            self.checks.complain(
-                format!("3: the state of {group} is {stored:?}, and not {truth:?}"),
-                &[group.as_str()],
-            );
-        }
-        for handset in &self.handsets {
-            let (shown, name) =
-                (handset.displays.get(group).cloned().unwrap_or_default(), &handset.client.id);
-            if shown != stored {
-                let complaint = format!("3: {name} shows {shown:?} for {group}, which is in {stored:?}");
-                self.checks.complain(complaint, &[name.as_str(), &format!("in {group}")]);
-            }
-        }
-    }
 }
