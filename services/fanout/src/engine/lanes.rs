@@ -20,7 +20,7 @@ use super::{
     context::{Context, Dispatch, Event, Hold, Moment, Owner, Target},
     group::Offered,
     io::{replies, reply},
-    mailbox::{Deposit, Deposited, FIRST_RETRY, PATIENCE, run_length},
+    mailbox::{Deposit, Deposited, PATIENCE, run_length},
     outcome,
     partitions::{LaneState, Partitions},
 };
@@ -49,9 +49,10 @@ enum Step {
     Locating,
     /// The client has just logged on, and is yet to get its copies of the sender's earlier held letters.
     AwaitingCopies,
-    Offering(Moment),
-    /// Held letters are then copied to their clients, with this delay.
-    Depositing(Duration),
+    /// Since then, and on this flow.
+    Offering(Moment, u64),
+    /// With the flow on which the client was unreachable, if it was. Held letters are then copied to their clients.
+    Depositing(Option<u64>),
 }
 
 struct Lane {
@@ -180,12 +181,14 @@ impl Lanes {
                 let run = take(&mut lane.run);
                 lane.start(cx, partitions, id, run);
             }
-            Step::Offering(offered_at) => {
-                let delay = lane.answered(cx, offered_at, reply!(replies, Results));
+            Step::Offering(offered_at, flow) => {
+                let results = reply!(replies, Results);
+                let failed_flow = results.contains(&DeliveryResult::Unreachable).then_some(flow);
+                lane.answered(cx, offered_at, results);
                 if lane.run.is_empty() {
                     self.end_run(cx, partitions, id);
                 } else {
-                    lane.deposit(cx, partitions, id, delay);
+                    lane.deposit(cx, partitions, id, failed_flow);
                 }
             }
             Step::Waiting | Step::Depositing(_) => {}
@@ -237,7 +240,7 @@ impl Lane {
         let (now, hint) = (cx.now(), self.run.last_mut().and_then(|last| last.hint.take()));
         let (Some(client), Some(Delivery { letter, assignment, .. })) = (self.client(), self.run.last())
         else {
-            return self.deposit(cx, partitions, id, Duration::ZERO);
+            return self.deposit(cx, partitions, id, None);
         };
         let state =
             partitions.lane_state(*assignment, letter, now, || [self.token(Some(client)), self.token(None)]);
@@ -279,7 +282,7 @@ impl Lane {
                 cx.wake_after(Target::Lane, id, COPY_CHECK_INTERVAL);
             }
             Some(binding) if !(has_held && is_held) => self.offer(cx, partitions, id, binding.clone()),
-            _ => self.deposit(cx, partitions, id, Duration::ZERO),
+            _ => self.deposit(cx, partitions, id, None),
         }
     }
 
@@ -291,8 +294,9 @@ impl Lane {
         if (!is_urgent && waited >= PATIENCE)
             || self.run.iter().any(|delivery| delivery.letter.expires_at <= now)
         {
-            return self.deposit(cx, partitions, id, Duration::ZERO);
+            return self.deposit(cx, partitions, id, None);
         }
+        self.step = Step::Offering(cx.moment(), binding.attachment);
         let offer = Offer {
             user: self.mailbox.user.clone(),
             binding,
@@ -302,14 +306,12 @@ impl Lane {
             unhindered_since: (!is_urgent).then(|| first.letter.accepted_at + waited),
             from_mailbox: false,
         };
-        self.step = Step::Offering(cx.moment());
         cx.call(Target::Lane, id, vec![vec![Op::Offer(offer.into())]]);
     }
 
-    /// Leaves in the run what the client has not answered, and says when to try that again.
-    fn answered(&mut self, cx: &mut Context, offered_at: Moment, results: Vec<DeliveryResult>) -> Duration {
-        let delay = if results.contains(&DeliveryResult::Unreachable) { FIRST_RETRY } else { Duration::ZERO };
-        let Some(id) = self.client().cloned() else { return delay };
+    /// Leaves in the run what the client has not answered.
+    fn answered(&mut self, cx: &mut Context, offered_at: Moment, results: Vec<DeliveryResult>) {
+        let Some(id) = self.client().cloned() else { return };
         let (client, mut results) = (Client { user: self.mailbox.user.clone(), id }, results.into_iter());
         for delivery in take(&mut self.run) {
             match results.next().unwrap_or_default() {
@@ -332,13 +334,12 @@ impl Lane {
                 DeliveryResult::Unanswered | DeliveryResult::Unreachable => self.run.push(delivery),
             }
         }
-        delay
     }
 
     /// Held letters that have takers stay in the run, to be copied.
-    fn deposit(&mut self, cx: &mut Context, partitions: &mut Partitions, id: u64, delay: Duration) {
+    fn deposit(&mut self, cx: &mut Context, partitions: &mut Partitions, id: u64, failed_flow: Option<u64>) {
         let is_last = self.run.first().is_none_or(|first| first.takers.is_empty());
-        self.step = Step::Depositing(delay);
+        self.step = Step::Depositing(failed_flow);
         self.deposit_in(cx, partitions, id, vec![self.mailbox.clone()], is_last);
     }
 
@@ -358,7 +359,7 @@ impl Lane {
         mailboxes: Vec<Mailbox>,
         is_last: bool,
     ) {
-        let Step::Depositing(delay) = self.step else { return };
+        let Step::Depositing(failed_flow) = self.step else { return };
         let (token, mut letters) =
             (self.token(self.mailbox.client.as_ref()), Vec::with_capacity(self.run.len()));
         for Delivery { letter, client_count, assignment, hold, .. } in &self.run {
@@ -374,6 +375,6 @@ impl Lane {
         }
         let (are_copies, hold) = (!mailboxes.contains(&self.mailbox), cx.hold(Owner::Lane(id)));
         let copier = (!is_last).then_some(id);
-        cx.emit(Event::Deposit(Deposit { mailboxes, letters, delay, are_copies, copier, hold }));
+        cx.emit(Event::Deposit(Deposit { mailboxes, letters, failed_flow, are_copies, copier, hold }));
     }
 }

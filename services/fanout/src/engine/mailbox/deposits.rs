@@ -10,7 +10,7 @@ use std::{
 
 use mcdata_model::{FailureReason, Letter, Rank, UserId};
 
-use super::{ENTRY_OVERHEAD, Entry, LETTER_OVERHEAD, Mailbox, bounds};
+use super::{ENTRY_OVERHEAD, Entry, FIRST_RETRY, LETTER_OVERHEAD, Mailbox, bounds};
 use crate::engine::{
     Addressee, Op, Outcome, Output, Push, PushResult, Pushed, Reply, Token, Usage,
     context::{Context, Event, Hold, Target},
@@ -26,8 +26,8 @@ pub(in crate::engine) struct Deposit {
     /// All are one user's. There are several only for copies.
     pub(in crate::engine) mailboxes: Vec<Mailbox>,
     pub(in crate::engine) letters: Vec<Deposited>,
-    /// The first attempt at the letters is made after this long.
-    pub(in crate::engine) delay: Duration,
+    /// The flow on which the client has just been unreachable. While it is still there, the first attempt waits.
+    pub(in crate::engine) failed_flow: Option<u64>,
     /// They are copies of letters in the user's held mailbox.
     pub(in crate::engine) are_copies: bool,
     /// The lane that will copy the letters afterwards, and so must know of any that is refused.
@@ -90,13 +90,20 @@ impl Deposits {
                 let (class, at) = (cx.class, cx.now() + FALLBACK_DELAY);
                 let mailboxes = batch.iter().flat_map(|deposit| &deposit.mailboxes).cloned();
                 first.extend(mailboxes.map(|mailbox| Op::SetTimer { mailbox, class, at }));
-                cx.call(Target::Deposit, id, vec![first, batch.iter().filter_map(push).collect()]);
+                // Bindings are read last, since a log-on wakes only the letters that it finds in a mailbox.
+                let reads = batch.iter().filter_map(read_bindings).collect();
+                cx.call(Target::Deposit, id, vec![first, batch.iter().filter_map(push).collect(), reads]);
                 sequence.step = Step::Pushing(batch);
             }
             Step::Pushing(batch) => {
                 let (mut ops, mut holds) = (Vec::new(), Vec::new());
+                let mut bindings = replies!(replies, Bindings).collect::<Vec<_>>().into_iter();
                 for (deposit, pushed) in batch.into_iter().zip(replies!(replies, Pushed)) {
-                    follow_up(cx, &deposit, pushed, &mut ops);
+                    let has_stayed = deposit.failed_flow.is_some_and(|flow| {
+                        bindings.next().is_some_and(|read| read.live(cx.now()).any(|each| each.attachment == flow))
+                    });
+                    let first_attempt = if has_stayed { FIRST_RETRY } else { Duration::ZERO };
+                    follow_up(cx, &deposit, first_attempt, pushed, &mut ops);
                     holds.extend(
                         deposit.letters.into_iter().map(|deposited| deposited.hold).chain([deposit.hold]),
                     );
@@ -181,12 +188,16 @@ fn push(deposit: &Deposit) -> Option<Op> {
     Some(Op::Push(push.into()))
 }
 
+fn read_bindings(deposit: &Deposit) -> Option<Op> {
+    deposit.failed_flow.and(deposit.mailboxes.first()).map(|mailbox| Op::ReadBindings(mailbox.user.clone()))
+}
+
 fn takers(deposit: &Deposit) -> u32 {
     if deposit.are_copies { deposit.mailboxes.len() as u32 } else { 0 }
 }
 
 /// Sets the mailboxes' timers, and accounts for the letters that did not go in.
-fn follow_up(cx: &mut Context, deposit: &Deposit, pushed: Vec<Pushed>, ops: &mut Vec<Op>) {
+fn follow_up(cx: &mut Context, deposit: &Deposit, first_attempt: Duration, pushed: Vec<Pushed>, ops: &mut Vec<Op>) {
     for (mailbox, Pushed { results, count, weight }) in deposit.mailboxes.iter().zip(pushed) {
         // A letter behind others of its lane is tried with them.
         let mut delay = FALLBACK_DELAY;
@@ -194,7 +205,7 @@ fn follow_up(cx: &mut Context, deposit: &Deposit, pushed: Vec<Pushed>, ops: &mut
             let letter = deposited.letter.clone();
             match result {
                 // An entry that is there already may be our own, from an attempt that got no further.
-                PushResult::First | PushResult::AlreadyThere => delay = delay.min(deposit.delay),
+                PushResult::First | PushResult::AlreadyThere => delay = delay.min(first_attempt),
                 PushResult::Behind => {}
                 PushResult::Full | PushResult::NotHeld => {
                     if result == PushResult::Full {

@@ -24,7 +24,7 @@ use super::{Class, Token};
 
 /// How long a client may keep letters waiting before they move to its mailbox, or back to it.
 pub(super) const PATIENCE: Duration = Duration::from_secs(2);
-pub(super) const FIRST_RETRY: Duration = Duration::from_secs(1);
+const FIRST_RETRY: Duration = Duration::from_secs(1);
 /// A log-on sets a mailbox's timer to this time, so that it goes before every timer that is merely due.
 pub const WOKEN: Timestamp = Timestamp(0);
 /// The most letters that are offered to one client in one call.

@@ -343,7 +343,7 @@ impl Visit {
             cx.emit(Event::Deposit(Deposit {
                 mailboxes,
                 letters,
-                delay: Duration::ZERO,
+                failed_flow: None,
                 are_copies: true,
                 copier: None,
                 hold,
