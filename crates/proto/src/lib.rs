@@ -4,6 +4,7 @@
 mod addressing;
 mod binding;
 mod data;
+mod group_state;
 mod letter;
 mod redacted;
 mod refusal;

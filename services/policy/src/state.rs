@@ -195,9 +195,7 @@ async fn read_last_change(store: &Store, request: &Request) -> Result<Option<Tim
     let Some(group) = request.target.group().filter(|_| request.indicators != Indicators::default()) else {
         return Ok(None);
     };
-    let state = store.read(&keys::fanout::group_state(group.as_str())).await?;
-    let marks = state.emergency.iter().chain(&state.imminent_peril).chain(state.alerts.values());
-    Ok(marks.map(|mark| Timestamp(mark.at)).max())
+    Ok(store.read(&keys::fanout::group_state(group.as_str())).await?.changed_at())
 }
 
 async fn read_holders(

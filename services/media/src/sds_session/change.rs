@@ -9,7 +9,7 @@ use mcdata_model::{
 };
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{Acceptance, ChangeRequest, GroupState, ListAffiliatedRequest, Rejection, answer::Outcome},
+    internal::{Acceptance, ChangeRequest, GroupState, ListAffiliatedRequest, Mark, Rejection, answer::Outcome},
 };
 use tokio::sync::oneshot;
 
@@ -43,7 +43,7 @@ fn urgency_of(state: &GroupState) -> Urgency {
     let marks = [(Urgency::Emergency, &state.emergency), (Urgency::ImminentPeril, &state.imminent_peril)];
     marks
         .into_iter()
-        .find(|(_, mark)| mark.as_ref().is_some_and(|mark| mark.notice.is_some()))
+        .find(|(_, mark)| mark.as_ref().is_some_and(Mark::is_in_force))
         .map_or(Urgency::Ordinary, |(urgency, _)| urgency)
 }
 
@@ -202,7 +202,7 @@ impl SdsSession {
             }
             Urgency::Ordinary => return,
         };
-        let cancelled_at = mark.filter(|mark| mark.notice.is_none()).map(|mark| Timestamp(mark.at));
+        let cancelled_at = mark.and_then(|mark| mark.cancelled_at());
         let Some(at) = cancelled_at.filter(|at| *at > about.accepted_at) else { return };
         // It is a notice of the state, so the record of who has heard it changes nothing.
         let notice = Letter {
