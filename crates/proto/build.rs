@@ -2,8 +2,9 @@ use std::{env, error::Error, fs, path::Path};
 
 const ROOT: &str = "../../proto";
 const PACKAGES: [&str; 2] = ["mcdata/v1", "mcdata/internal/v1"];
-/// These hold a token, a payload or a location; `src/redacted.rs` gives them a `Debug` that hides it.
-const REDACTED: [&str; 8] = [
+/// These hold a token, a secret, a payload or a location; `src/redacted.rs` gives them a `Debug` that hides it.
+const REDACTED: [&str; 9] = [
+    "internal.v1.SipRegistration",
     "internal.v1.AuthoriseRequest",
     "internal.v1.InBand",
     "internal.v1.Sds",
@@ -30,6 +31,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")
+        .boxed(".mcdata.internal.v1.SipContact.registration")
         .skip_debug(REDACTED.map(|name| format!(".mcdata.{name}")))
         .compile_fds(protox::compile(files, [ROOT])?)?;
     Ok(())

@@ -44,6 +44,7 @@ mod leaks;
 mod limits;
 mod log_on;
 mod messages;
+mod moving;
 mod msrp;
 mod operations;
 mod overload;

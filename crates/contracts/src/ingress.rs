@@ -11,9 +11,9 @@ use mcdata_platform::rpc::{Address, Batched, Batcher, Channel, MAX_MESSAGE_BYTES
 use mcdata_proto::{
     Timestamp,
     internal::{
-        AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, Handover, Invitation,
-        InviteRequest, PublishRequest, PublishResponse, Run, Topic, WatchAliasRequest, WatchAliasResponse,
-        ingress_service_client::IngressServiceClient, signal,
+        AnnounceRequest, Binding, Bindings, DeliverRequest, DeliverResponse, FollowMoveRequest, Handover,
+        Invitation, InviteRequest, ProbeRequest, PublishRequest, PublishResponse, Run, Topic,
+        WatchAliasRequest, WatchAliasResponse, ingress_service_client::IngressServiceClient, signal,
     },
 };
 use quick_cache::sync::Cache;
@@ -99,7 +99,7 @@ impl IngressPool {
     pub async fn deliver(&self, run: Run, letters: &[Arc<Letter>]) -> Vec<DeliveryResult> {
         let binding = run.binding.as_ref();
         let holder = self.process(binding.map_or("", |binding| &binding.ingress));
-        let second_try = binding.is_some_and(Binding::is_connectionless).then(|| Box::new(run.clone()));
+        let second_try = binding.is_some_and(Binding::outlives_its_process).then(|| Box::new(run.clone()));
         let mut outcome = match &holder {
             Ok(holder) => holder.deliver(run, letters).await,
             Err(status) => Err(status.clone()),
@@ -136,6 +136,41 @@ impl IngressPool {
             Err(_) if binding.is_connectionless() => open(self.any.clone()).await,
             outcome => outcome,
         }
+    }
+
+    /// Tells the process that a client has left and the one that it has come to, without waiting. If they do not hear,
+    /// its letters only follow it later.
+    pub fn follow_move(&self, user: &str, before: &Binding, after: &Binding) {
+        let (left, arrived) = (before.attachment, after.log_on);
+        let calls = match before.ingress == after.ingress {
+            true => vec![(&after.ingress, left, arrived)],
+            false => vec![(&before.ingress, left, 0), (&after.ingress, 0, arrived)],
+        };
+        for (address, left, arrived) in calls {
+            let Ok(process) = self.process(address) else { continue };
+            let request = FollowMoveRequest { user: user.into(), left, arrived };
+            tokio::spawn(async move {
+                if let Err(status) = process.client.clone().follow_move(request).await {
+                    tracing::debug!(%status, "could not tell an ingress process of a move");
+                }
+            });
+        }
+    }
+
+    /// Whether a client can be reached where its binding says. A process that is too old to tell is given the benefit
+    /// of the doubt.
+    pub async fn can_reach(&self, user: &str, binding: Binding) -> bool {
+        let stand_in = binding.is_connectionless().then(|| self.any.clone());
+        let candidates = self.process(&binding.ingress).into_iter().chain(stand_in);
+        let request = ProbeRequest { user: user.into(), binding: Some(binding) };
+        for process in candidates {
+            match process.client.clone().probe(request.clone()).await {
+                Ok(response) => return response.into_inner().is_reachable,
+                Err(status) if status.code() == tonic::Code::Unimplemented => return true,
+                Err(status) => tracing::debug!(%status, "could not have a client probed"),
+            }
+        }
+        false
     }
 
     pub async fn publish(&self, request: PublishRequest) -> Result<PublishResponse, Status> {

@@ -17,6 +17,11 @@ pub mod ingress {
         RecordKey::new(format!("origin:{{{flow_and_identity}}}"))
     }
 
+    /// What is known of one public identity's Call-ID, Service-Route or flow.
+    pub fn registration(name: &str) -> RecordKey<RegistrationLead> {
+        RecordKey::new(format!("registration:{{{name}}}"))
+    }
+
     pub fn subscriptions(user: &str) -> RecordKey<Subscriptions> {
         RecordKey::new(format!("subscriptions:{{{user}}}"))
     }

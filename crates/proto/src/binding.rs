@@ -2,7 +2,7 @@ use std::sync::LazyLock;
 
 use crate::{
     Timestamp,
-    internal::{Binding, Bindings, Caller, SipContact, binding::Door},
+    internal::{Binding, Bindings, Caller, SipContact, SipFlow, binding::Door},
 };
 
 /// The one client of a peer's user or group. No real client has this ID, since it is not a URN.
@@ -53,7 +53,34 @@ impl SipContact {
     }
 }
 
+impl SipFlow {
+    /// Tells it from the client's other flows. The whole core counts as one flow.
+    pub fn name(&self) -> String {
+        if self.is_core() { "core".into() } else { format!("{} {:x}", self.remote_address, self.connection) }
+    }
+
+    pub fn is_core(&self) -> bool {
+        !self.core.is_empty()
+    }
+
+    /// Whether it is only a pair of UDP addresses, which another host can forge or inherit.
+    pub fn is_datagram(&self) -> bool {
+        self.connection == 0 && !self.is_core()
+    }
+
+    pub fn remote_host(&self) -> &str {
+        self.remote_address.rsplit_once(':').map_or("", |(host, _)| host)
+    }
+}
+
 impl Binding {
+    /// Returns all that is needed to reach the client, without what only the registrar may know.
+    pub fn route_hint(&self) -> Self {
+        let mut hint = self.clone();
+        hint.sip_mut().into_iter().for_each(|contact| contact.registration = None);
+        hint
+    }
+
     pub fn sip(&self) -> Option<&SipContact> {
         if let Some(Door::Sip(contact)) = &self.door { Some(contact) } else { None }
     }
@@ -77,6 +104,12 @@ impl Binding {
 
     pub fn takes_tunnels(&self) -> bool {
         self.capabilities.is_none_or(|declared| declared.ip_connectivity)
+    }
+
+    /// Whether another ingress process can do anything for the client when its own has gone: send to it, or have its
+    /// binding name another of its flows.
+    pub fn outlives_its_process(&self) -> bool {
+        self.is_connectionless() || self.sip().is_some_and(|contact| contact.has_other_flows)
     }
 
     /// Whether any ingress process can reach the client, because no connection ties it to one.

@@ -16,6 +16,7 @@ macro_rules! redact {
 
 redact!(
     internal::AuthoriseRequest,
+    internal::SipRegistration,
     internal::InBand,
     internal::Sds,
     internal::Attachment,

@@ -103,10 +103,10 @@ impl Shared {
         }
     }
 
-    fn datagram_flow(&self, remote: SocketAddr) -> Option<Flow> {
+    fn datagram_flow(&self, remote: SocketAddr, local: Option<SocketAddr>) -> Option<Flow> {
         let sockets = self.sockets.read();
-        let best = sockets.iter().filter_map(|socket| Some((socket.affinity(remote)?, socket)));
-        best.max_by_key(|(affinity, _)| *affinity).map(|(_, socket)| socket.flow(remote))
+        let best = sockets.iter().filter_map(|socket| Some((socket.affinity(remote, local)?, socket)));
+        best.max_by_key(|(affinity, _)| *affinity).map(|(_, socket)| socket.flow(remote, local))
     }
 
     /// A flow whose Via and Contact name a port that this end listens on, if it has one for that transport.
@@ -117,7 +117,7 @@ impl Shared {
         trust: Option<&Trust>,
     ) -> io::Result<Flow> {
         if transport == Transport::Udp {
-            let flow = self.datagram_flow(remote);
+            let flow = self.datagram_flow(remote, None);
             return flow.ok_or_else(|| io::Error::other("no UDP port is open that can reach it"));
         }
         let stream = timeout(CONNECT_TIMEOUT, TcpStream::connect(remote)).await??;
@@ -204,7 +204,7 @@ impl Endpoint {
                 } else {
                     Ipv6Addr::UNSPECIFIED.into()
                 };
-                Ok(DatagramSocket::start((any, 0).into(), Some(remote), &self.shared)?.flow(remote))
+                Ok(DatagramSocket::start((any, 0).into(), Some(remote), &self.shared)?.flow(remote, None))
             }
             _ => self.shared.dial(transport, remote, self.shared.config.trust.as_ref()).await,
         }
@@ -220,11 +220,13 @@ impl Endpoint {
         Trunk::start(hops, true, &self.shared)
     }
 
-    /// A connection that is still open, or a UDP flow from a listening socket that can reach the peer.
-    pub fn flow(&self, id: FlowId) -> Option<Flow> {
+    /// A connection that is still open, or a UDP flow from a listening socket that can reach the peer. That is the
+    /// socket most like `local`, the [address that the peer talks to](Flow::datagram_address), since its NAT lets no
+    /// other through.
+    pub fn flow(&self, id: FlowId, local: Option<SocketAddr>) -> Option<Flow> {
         match id.transport {
             Transport::Tcp | Transport::Tls => self.shared.connections.read().get(&id).cloned(),
-            Transport::Udp => self.shared.datagram_flow(id.remote),
+            Transport::Udp => self.shared.datagram_flow(id.remote, local),
         }
     }
 

@@ -18,7 +18,7 @@ use crate::{
     random_token,
     routes::{Routes, TransactionKey},
     transaction::{Due, Schedule},
-    transport::{Connection, DatagramSocket},
+    transport::{Connection, DatagramLink},
     trunk::TrunkMember,
 };
 
@@ -41,7 +41,7 @@ pub enum RequestError {
 
 #[derive(Clone)]
 pub(crate) enum Link {
-    Udp(Arc<DatagramSocket>),
+    Udp(DatagramLink),
     Tcp(Arc<Connection>),
 }
 
@@ -79,9 +79,14 @@ impl Flow {
     /// The address that this end gives in Via and Contact.
     pub fn local_address(&self) -> SocketAddr {
         match &self.link {
-            Link::Udp(socket) => socket.advertised,
+            Link::Udp(socket) => socket.advertised(),
             Link::Tcp(connection) => connection.advertised,
         }
+    }
+
+    /// For UDP, the address of this end that the peer talks to.
+    pub fn datagram_address(&self) -> Option<SocketAddr> {
+        if let Link::Udp(socket) = &self.link { Some(socket.local) } else { None }
     }
 
     /// A Contact URI that leads back to this end.
@@ -95,6 +100,17 @@ impl Flow {
     pub fn request(&self, draft: &Draft) -> impl Future<Output = Result<Response, RequestError>> + use<> {
         let mut transaction = ClientTransaction::start(self, draft, new_branch());
         async move { transaction.final_response().await }
+    }
+
+    /// Sends again now what the peer has left unanswered on UDP. It is for a peer that has just been heard after a
+    /// silence, which would otherwise wait for as long as 4 s.
+    pub fn retransmit(&self) {
+        let Link::Udp(socket) = &self.link else { return };
+        let overdue = socket.overdue.lock();
+        overdue
+            .range((self.id.remote, String::new())..)
+            .take_while(|((peer, _), _)| *peer == self.id.remote)
+            .for_each(|(_, request)| socket.send(request, self.id.remote));
     }
 
     /// The keep-alive of RFC 5626 3.5.1, which also holds a NAT binding open on UDP.
@@ -174,6 +190,7 @@ pub(crate) struct ClientTransaction {
     key: TransactionKey,
     bytes: Bytes,
     schedule: Schedule,
+    is_overdue: bool,
     responses: watch::Receiver<Option<Response>>,
 }
 
@@ -191,7 +208,7 @@ impl ClientTransaction {
             flow.id.transport != Transport::Udp,
             draft.method == Method::Invite,
         );
-        Self { flow: flow.clone(), key, bytes, schedule, responses }
+        Self { flow: flow.clone(), key, bytes, schedule, is_overdue: false, responses }
     }
 
     pub(crate) async fn final_response(&mut self) -> Result<Response, RequestError> {
@@ -215,16 +232,26 @@ impl ClientTransaction {
                 }
                 () = self.flow.closed() => return Err(RequestError::Closed),
                 () = sleep_until(self.schedule.deadline()) => match self.schedule.on_deadline(Instant::now()) {
-                    Due::Retransmit => self.flow.send(self.bytes.clone(), false),
+                    Due::Retransmit => self.retransmit(),
                     Due::Timeout => return Err(RequestError::Timeout),
                 },
             }
         }
+    }
+
+    fn retransmit(&mut self) {
+        if let (Link::Udp(socket), false) = (&self.flow.link, std::mem::replace(&mut self.is_overdue, true)) {
+            socket.overdue.lock().insert((self.flow.id.remote, self.key.0.clone()), self.bytes.clone());
+        }
+        self.flow.send(self.bytes.clone(), false);
     }
 }
 
 impl Drop for ClientTransaction {
     fn drop(&mut self) {
         self.flow.routes().0.lock().transactions.remove(&self.key);
+        if let (Link::Udp(socket), true) = (&self.flow.link, self.is_overdue) {
+            socket.overdue.lock().remove(&(self.flow.id.remote, std::mem::take(&mut self.key.0)));
+        }
     }
 }

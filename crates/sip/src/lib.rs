@@ -6,6 +6,7 @@
 
 mod call;
 mod coding;
+mod contact;
 mod core;
 mod dialog;
 mod draft;
@@ -30,6 +31,7 @@ pub use call::{
     Call, CallConfig, CallError, CallEvent, CallState, Content, Reason, SessionTimer, TimerConfig,
 };
 pub use coding::{ACCEPTED_CODINGS, is_encoded};
+pub use contact::{Contact, Contacts, MalformedContact, is_same_uri};
 pub use dialog::Dialog;
 pub use draft::{Draft, Headers, Reply, Status};
 pub use endpoint::{Config, Deferrer, Endpoint, Gate};

@@ -57,7 +57,7 @@ pub struct Address {
 }
 
 impl Address {
-    fn of(address: &sipx_sip::Address) -> Self {
+    pub(crate) fn of(address: &sipx_sip::Address) -> Self {
         Self {
             uri: text(&address.uri.to_bytes()).into(),
             tag: address.tag().map(|tag| text(tag).into()),

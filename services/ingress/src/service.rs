@@ -19,13 +19,14 @@ use crate::{
     overload::{Admission, Stage},
     registration::Registrar,
     shutdown::Shutdown,
-    sip::{AliasClient, Calls, Inviter, Notifier, NotifyTrigger, PeerClient},
+    sip::{AliasClient, Calls, Inviter, MessageSender, Notifier, NotifyTrigger, PeerClient},
 };
 
 const FIRST_SIGNAL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The parts that start something towards a SIP client or a peer.
 pub(crate) struct SipOutbound {
+    pub(crate) sender: Arc<MessageSender>,
     pub(crate) inviter: Arc<Inviter>,
     pub(crate) calls: Arc<Calls>,
     pub(crate) notifier: Arc<Notifier>,
@@ -188,5 +189,29 @@ impl IngressService for InternalService {
         self.api.receivers.announce(&user);
         self.sip.notifier.notify(&user, trigger);
         Ok(Response::new(AnnounceResponse {}))
+    }
+
+    async fn follow_move(
+        &self,
+        request: Request<FollowMoveRequest>,
+    ) -> Result<Response<FollowMoveResponse>, Status> {
+        let FollowMoveRequest { user, left, arrived } = request.into_inner();
+        if left != 0 {
+            self.sip.sender.leave(left);
+        }
+        if arrived != 0 {
+            self.sip.notifier.notify(&UserId::new(user), NotifyTrigger::Moved { log_on: arrived });
+        }
+        Ok(Response::new(FollowMoveResponse {}))
+    }
+
+    async fn probe(&self, request: Request<ProbeRequest>) -> Result<Response<ProbeResponse>, Status> {
+        let ProbeRequest { user, binding } = request.into_inner();
+        let binding = binding.ok_or_else(|| Status::invalid_argument("no binding"))?;
+        let is_reachable = match binding.sip() {
+            Some(contact) => self.sip.sender.probe(contact).await,
+            None => self.api.receivers.is_listening(&UserId::new(user), &binding.client),
+        };
+        Ok(Response::new(ProbeResponse { is_reachable }))
     }
 }

@@ -21,7 +21,7 @@ use crate::{
     peers::{PeerAnswers, PeerDirectory},
     pipeline::{Downstream, Pipeline},
     presence::PresenceClient,
-    registration::{Authoriser, Registrar},
+    registration::{Authoriser, Registrar, SipRegistrar},
     service::{ApiOutbound, InternalService, SipOutbound},
     session::{Legs, MediaPool},
     settings::Settings,
@@ -64,14 +64,15 @@ pub fn run(
     let media = Arc::new(MediaPool::new(&config.media));
     let presence = Arc::new(PresenceClient::new(&config.fanout, &config.alias));
     let authoriser = Arc::new(Authoriser::new(&policy, &admission));
-    let registrar = Arc::new(Registrar::new(config.advertise, &presence, platform));
+    let registrar = Arc::new(Registrar::new(config.advertise, &presence, &processes, platform));
+    let sip_registrar = Arc::new(SipRegistrar::new(&registrar, store));
     let peers = Arc::new(PeerDirectory::new(&endpoint, &settings));
     let peer_answers = Arc::new(PeerAnswers::new(store, &peers));
     follow_policy(platform, &policy, &settings, &peers);
 
     // The way out.
     let router = Arc::new(sip::Router::new(&endpoint, config.cores));
-    let sender = Arc::new(sip::MessageSender::new(&router, &settings));
+    let sender = Arc::new(sip::MessageSender::new(&router, &sip_registrar, &settings));
     let peer_client = Arc::new(sip::PeerClient::new(&peers, &peer_answers));
     let receivers = Arc::new(api::Receivers::default());
     let transports = Transports::new(&sender, &peer_client, &media, &receivers);
@@ -89,7 +90,7 @@ pub fn run(
     let pipeline = Arc::new(Pipeline::new(&admission, &shutdown, downstream, metrics));
 
     // SIP.
-    let callers = Arc::new(sip::Callers::new(store, &registrar));
+    let callers = Arc::new(sip::Callers::new(&registrar, &sip_registrar));
     let responses = Arc::new(sip::Responses::new(&settings, &refusals, metrics));
     let subscriptions = Arc::new(sip::SubscriptionStore::new(store, &registrar, &processes));
     let notifier = Arc::new(sip::Notifier::new(&subscriptions, &registrar, &presence, &router, &settings));
@@ -108,7 +109,7 @@ pub fn run(
     let workers = sip::Workers {
         handlers: sip::Handlers::new(
             sip::MessageHandler::new(&pipeline, &callers),
-            sip::LogOnHandler::new(&registrar, &authoriser, &callers, &delivery, &notifier),
+            sip::LogOnHandler::new(&registrar, &sip_registrar, &authoriser, &callers, &delivery, &notifier),
             sip::PublishHandler::new(&callers, &registrar, &presence, &notifier),
             sip::SubscribeHandler::new(&callers, &registrar, &subscriptions, &notifier),
             sip::PeerHandler::new(&presence, &aliases, alias_server),
@@ -146,7 +147,7 @@ pub fn run(
         &admission,
         &registrar,
         &shutdown,
-        SipOutbound { inviter, calls, notifier, peers: peer_client, aliases },
+        SipOutbound { sender, inviter, calls, notifier, peers: peer_client, aliases },
         ApiOutbound { invitations, receivers },
     );
     let internal = IngressServiceServer::new(internal).max_decoding_message_size(rpc::MAX_MESSAGE_BYTES);

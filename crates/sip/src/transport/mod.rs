@@ -13,7 +13,7 @@ use bytes::Bytes;
 pub(crate) use listener::{accept, bind_listener};
 use socket2::{Domain, Socket, Type};
 pub(crate) use tcp::{Connection, Ends};
-pub(crate) use udp::DatagramSocket;
+pub(crate) use udp::{DatagramLink, DatagramSocket};
 
 use crate::{Flow, Request, message::Message, rejection::Rejection};
 

@@ -1,13 +1,12 @@
 //! The bindings of gRPC clients, which are logged on by their first call.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use mcdata_contracts::OrUnavailable;
 use mcdata_model::{Binding, Caller, Timestamp};
 use mcdata_proto::{
     api::Denial,
     internal::{ApiContact, Capabilities, binding::Door},
-    nonce,
 };
 
 use super::tokens::Principal;
@@ -52,15 +51,13 @@ impl ApiCallers {
     ) -> Result<(Caller, Binding), Denial> {
         let offer = Binding {
             client: (&principal.client).into(),
-            log_on: nonce(),
-            attachment: nonce(),
             capabilities: Some(capabilities),
             door: Some(Door::Api(contact)),
             ..Binding::default()
         };
-        let logged_on = self.registrar.log_on(&principal.authorisation, offer, Duration::MAX).await?;
+        let logged_on = self.registrar.log_on(&principal.authorisation, offer).await?;
         self.registrar.announce_change(principal.user(), principal.trace()).await;
-        Ok((logged_on.caller, logged_on.binding))
+        Ok(logged_on)
     }
 
     pub(super) async fn unbind(&self, principal: &Principal) -> Result<(), Denial> {

@@ -101,6 +101,11 @@ impl Receivers {
         self.0.lock().get(user)?.get(client).cloned()
     }
 
+    /// Whether a client has a receive stream open at this process.
+    pub(crate) fn is_listening(&self, user: &UserId, client: &str) -> bool {
+        self.get(user, client).is_some()
+    }
+
     /// Tells a user's clients that its groups or aliases have changed.
     pub(crate) fn announce(&self, user: &UserId) {
         for receiver in self.0.lock().get(user).into_iter().flat_map(HashMap::values) {

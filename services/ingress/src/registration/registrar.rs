@@ -5,12 +5,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use mcdata_contracts::{OrUnavailable, keys};
+use futures::{StreamExt, future::join_all, stream::FuturesOrdered};
+use mcdata_contracts::{IngressPool, OrUnavailable, keys};
 use mcdata_model::{Binding, Bindings, Caller, Timestamp, UserId};
 use mcdata_platform::{
     Outage, Platform,
     store::{Change, Store, StoreError},
-    telemetry::{Gauge, may_log_outage},
+    telemetry::{Counter, Gauge, may_log_outage},
     timers::Timers,
 };
 use mcdata_proto::{
@@ -22,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     authoriser::Authorisation,
-    rules::{self, extend},
+    machine::{self, Moment},
 };
 use crate::{presence::PresenceClient, shutdown::Shutdown};
 
@@ -32,15 +33,6 @@ const NOTIFY_TIMEOUT: Duration = Duration::from_secs(2);
 
 const COUNT_INTERVAL: Duration = Duration::from_secs(5);
 
-/// The result of a log-on.
-pub(crate) struct LoggedOn {
-    pub(crate) caller: Caller,
-    pub(crate) binding: Binding,
-    pub(crate) client_count: usize,
-    /// The client was logged on already, on another flow.
-    pub(crate) has_moved: bool,
-}
-
 /// Keeps the bindings in the store, and ends them when they run out.
 pub(crate) struct Registrar {
     /// Where other services reach this process.
@@ -49,16 +41,30 @@ pub(crate) struct Registrar {
     /// Each user who is logged on has one.
     timers: Timers,
     presence: Arc<PresenceClient>,
+    /// All ingress processes, this one included.
+    processes: IngressPool,
     users: Gauge,
+    displaced: Counter,
 }
 
 impl Registrar {
-    pub(crate) fn new(address: String, presence: &Arc<PresenceClient>, platform: &Platform) -> Self {
+    pub(crate) fn new(
+        address: String,
+        presence: &Arc<PresenceClient>,
+        processes: &IngressPool,
+        platform: &Platform,
+    ) -> Self {
         Self {
             address,
             store: platform.store.clone(),
             timers: Timers::new(&platform.store, keys::ingress::USER_TIMERS),
             presence: presence.clone(),
+            processes: processes.clone(),
+            displaced: platform.metrics.register(
+                "clients_displaced",
+                "Clients that could not be reached, and were logged off to make room for another of their user's",
+                Counter::default(),
+            ),
             users: platform.metrics.gauge("clients", "Users who are logged on, in the whole system"),
         }
     }
@@ -73,40 +79,77 @@ impl Registrar {
         self.store.timer_names(&keys::ingress::USER_TIMERS, max).await
     }
 
+    /// Where other services reach this process.
+    pub(super) fn address(&self) -> &str {
+        &self.address
+    }
+
     /// Whether the binding names this process.
     pub(crate) fn is_local(&self, binding: &Binding) -> bool {
         binding.ingress == self.address
     }
 
-    /// Makes a binding name this process. It is for use within [`Self::edit_binding`].
-    pub(crate) fn make_local(&self, binding: &mut Binding) {
-        binding.ingress.clone_from(&self.address);
-    }
-
-    /// Adds or renews a binding. `offer` has the client, its contact, and the numbers to use if the log-on or the
-    /// flow is new.
+    /// Adds or renews the binding of a gRPC client, for as long as its token lasts. `offer` has the client, its
+    /// capabilities and its stream.
     pub(crate) async fn log_on(
         &self,
         authorisation: &Authorisation,
         offer: Binding,
-        lifetime: Duration,
-    ) -> Result<LoggedOn, Denial> {
-        let (user, now) = (&authorisation.user, Timestamp::now());
-        let mut offer =
-            Binding { ingress: self.address.clone(), token_expires_at: authorisation.expires_at.0, ..offer };
-        extend(&mut offer, lifetime, now);
-        self.timers
-            .set(user.as_str(), Timestamp(offer.expires_at).min(now + FOLLOW_UP_DELAY))
-            .await
-            .or_unavailable()?;
-        let bind = |bindings: &mut Bindings| {
-            Some((rules::bind(bindings, offer.clone(), authorisation.max_clients)?, bindings.clients.len()))
+    ) -> Result<(Caller, Binding), Denial> {
+        let Authorisation { user, expires_at: Timestamp(expires_at), max_clients, .. } = authorisation;
+        let offer = Binding {
+            ingress: self.address.clone(),
+            expires_at: *expires_at,
+            token_expires_at: *expires_at,
+            ..offer
         };
-        let (binding, client_count) =
-            self.change_bindings(user, bind).await.or_unavailable()?.ok_or(Refusal::TooManyClients)?;
-        let caller = Caller::of_binding(user.clone(), &binding);
-        let has_moved = binding.log_on != offer.log_on && binding.attachment == offer.attachment;
-        Ok(LoggedOn { caller, binding, client_count, has_moved })
+        let (bind, moment) = (
+            |bindings: &mut _, moment: &_| machine::bind_api(bindings, &offer, *max_clients, moment),
+            Moment::now(),
+        );
+        let mut bound = self.change_log_ons(user, &moment, bind).await.or_unavailable()?;
+        if bound.is_err() {
+            self.make_room(user, *max_clients).await.or_unavailable()?;
+            bound = self.change_log_ons(user, &moment, bind).await.or_unavailable()?;
+        }
+        let binding = bound.map_err(|_| Refusal::TooManyClients)?;
+        Ok((Caller::of_binding(user.clone(), &binding), binding))
+    }
+
+    /// Makes room for one more client of a user, if enough of the others cannot be reached. A handset that takes a new
+    /// client ID at each start would otherwise be locked out by its own earlier ones.
+    ///
+    /// The letters for a displaced client stay in its mailbox, as after any log-off. It gets them if it comes back, and
+    /// otherwise they are recorded as expired.
+    pub(super) async fn make_room(&self, user: &UserId, max_clients: u32) -> Result<(), StoreError> {
+        let (bindings, now) = (self.bindings(user).await?, Timestamp::now());
+        let needed = (bindings.live(now).count() + 1).saturating_sub(max_clients as usize);
+        let mut probes: FuturesOrdered<_> = machine::displaceable(&bindings, now)
+            .into_iter()
+            .map(|binding| self.unless_reachable(user, binding))
+            .collect();
+        let mut unreachable = Vec::new();
+        while unreachable.len() < needed {
+            let Some(probed) = probes.next().await else { return Ok(()) };
+            unreachable.extend(probed);
+        }
+        let displace = |bindings: &mut _, _: &_| machine::displace(bindings, &unreachable);
+        for binding in self.change_log_ons(user, &Moment::now(), displace).await? {
+            self.displaced.inc();
+            tracing::info!(
+                user = user.as_str(),
+                client = binding.client,
+                "displaced a client that cannot be reached"
+            );
+        }
+        Ok(())
+    }
+
+    async fn unless_reachable<'a>(&self, user: &UserId, binding: &'a Binding) -> Option<&'a Binding> {
+        let probes = machine::on_each_flow(binding)
+            .into_iter()
+            .map(|on_flow| self.processes.can_reach(user.as_str(), on_flow));
+        (!join_all(probes).await.contains(&true)).then_some(binding)
     }
 
     /// Ends the binding that `chosen` picks, if there is one, and returns it.
@@ -116,13 +159,10 @@ impl Registrar {
         chosen: impl Fn(&Binding) -> bool,
         trace: &str,
     ) -> Result<Option<Binding>, Denial> {
-        self.timers.set(user.as_str(), Timestamp::now() + FOLLOW_UP_DELAY).await.or_unavailable()?;
-        let ended = self
-            .change_bindings(user, |bindings| {
-                bindings.clients.extract_if(.., |binding| chosen(binding)).next()
-            })
-            .await
-            .or_unavailable()?;
+        let end = |bindings: &mut Bindings, _: &_| {
+            bindings.clients.extract_if(.., |binding| chosen(binding)).next()
+        };
+        let ended = self.change_log_ons(user, &Moment::now(), end).await.or_unavailable()?;
         self.announce_change(user, trace).await;
         Ok(ended)
     }
@@ -132,36 +172,71 @@ impl Registrar {
         caller: &Caller,
         edit: impl Fn(&mut Binding),
     ) -> Result<Binding, Denial> {
-        let apply = |bindings: &mut Bindings| {
+        let apply = |bindings: &mut Bindings, _: &_| {
             let binding =
                 bindings.clients.iter_mut().find(|binding| binding.attachment == caller.attachment)?;
             edit(binding);
             Some(binding.clone())
         };
-        let binding =
-            self.change_bindings(&caller.user, apply).await.or_unavailable()?.ok_or(Refusal::NotLoggedOn)?;
+        let binding = self
+            .change_bindings(&caller.user, &Moment::now(), apply)
+            .await
+            .or_unavailable()?
+            .ok_or(Refusal::NotLoggedOn)?;
         self.timers.set(caller.user.as_str(), Timestamp(binding.expires_at)).await.or_unavailable()?;
         Ok(binding)
     }
 
-    /// Changes the stored bindings. `change` sees only bindings that have not run out.
-    async fn change_bindings<R>(
+    /// Makes a change that may start or end a log-on, or shorten one, and sets the user's timer for it.
+    pub(super) async fn change_log_ons<R>(
         &self,
         user: &UserId,
-        change: impl Fn(&mut Bindings) -> R,
+        moment: &Moment,
+        change: impl Fn(&mut Bindings, &Moment) -> R,
+    ) -> Result<R, StoreError> {
+        let review = self.review_soon(user).await?;
+        let change =
+            |bindings: &mut _, moment: &_| (change(bindings, moment), machine::next_expiry(bindings));
+        let (result, next_expiry) = self.change_bindings(user, moment, change).await?;
+        if let Some(at) = next_expiry.filter(|at| *at < review) {
+            self.review_at(user, at).await?;
+        }
+        Ok(result)
+    }
+
+    /// Changes the stored bindings, and tells the processes concerned of each SIP client that has moved. `change` sees
+    /// only what has not run out.
+    pub(super) async fn change_bindings<R>(
+        &self,
+        user: &UserId,
+        moment: &Moment,
+        change: impl Fn(&mut Bindings, &Moment) -> R,
     ) -> Result<R, StoreError> {
         let apply = |before: Bindings| {
-            let now = Timestamp::now();
-            let mut bindings = Bindings { clients: before.live(now).cloned().collect() };
-            let result = change(&mut bindings);
+            let (mut bindings, moment) = (before.clone(), moment.again());
+            machine::settle(&mut bindings, &moment);
+            let result = change(&mut bindings, &moment);
+            let moved = |old: &Binding| {
+                let new = bindings.of_log_on(old.log_on, moment.time())?;
+                (new.attachment != old.attachment).then(|| (old.route_hint(), new.route_hint()))
+            };
+            let moves: Vec<_> = before.clients.iter().filter_map(moved).collect();
             let change = match bindings.clients.iter().map(|binding| binding.expires_at).max() {
                 _ if bindings == before => Change::Keep,
-                Some(last) => Change::Put(bindings, Some(now.until(Timestamp(last)))),
+                Some(last) => Change::Put(bindings, Some(moment.time().until(Timestamp(last)))),
                 None => Change::Delete,
             };
-            (change, result)
+            (change, (result, moves))
         };
-        self.store.update(&keys::ingress::bindings(user.as_str()), apply).await
+        let (result, moves) = self.store.update(&keys::ingress::bindings(user.as_str()), apply).await?;
+        moves.iter().for_each(|(before, after)| self.processes.follow_move(user.as_str(), before, after));
+        Ok(result)
+    }
+
+    /// Has the other services told soon of a change that is about to be made. Returns when.
+    pub(super) async fn review_soon(&self, user: &UserId) -> Result<Timestamp, StoreError> {
+        let at = Timestamp::now() + FOLLOW_UP_DELAY;
+        self.review_at(user, at).await.map(|()| at)
     }
 
     /// Tells the other services of a log-on or log-off. If they are slow, it leaves that to the timer.
@@ -186,7 +261,9 @@ impl Registrar {
         let registrar = self.clone();
         shutdown.spawn(async move {
             // If it fails, the next letter tries again.
-            let _ = registrar.edit_binding(&caller, |binding| registrar.make_local(binding)).await;
+            let _ = registrar
+                .edit_binding(&caller, |binding| binding.ingress.clone_from(&registrar.address))
+                .await;
         });
     }
 
@@ -205,15 +282,11 @@ impl Registrar {
             let user = UserId::new(user);
             let (registrar, swept) = (self.clone(), sweep(user.clone()));
             async move {
-                let bindings = registrar.change_bindings(&user, |bindings| bindings.clone()).await?;
+                let next_expiry = |bindings: &mut Bindings, _: &_| machine::next_expiry(bindings);
+                let next_expiry = registrar.change_bindings(&user, &Moment::now(), next_expiry).await?;
                 let next_sweep = swept.await?;
                 registrar.presence.bindings_changed(&user, "").await?;
-                Ok(bindings
-                    .clients
-                    .iter()
-                    .map(|binding| Timestamp(binding.expires_at))
-                    .chain(next_sweep)
-                    .min())
+                Ok(next_expiry.into_iter().chain(next_sweep).min())
             }
         };
         self.timers.run(stop, review).await;
@@ -233,6 +306,7 @@ impl Registrar {
 #[cfg(test)]
 mod tests {
     use mcdata_platform::{bus::Bus, health::Health, telemetry::Metrics};
+    use mcdata_proto::internal::{ApiContact, binding::Door};
 
     use super::*;
 
@@ -247,8 +321,8 @@ mod tests {
         };
         // Nothing here calls another service.
         let unused = "127.0.0.1:0".parse().unwrap();
-        let registrar =
-            Registrar::new("here".into(), &PresenceClient::new(&unused, &unused).into(), &platform);
+        let presence = PresenceClient::new(&unused, &unused).into();
+        let registrar = Registrar::new("here".into(), &presence, &IngressPool::new(&unused), &platform);
         let (user, expires_at) = (UserId::new("sip:ann@x"), Timestamp::now() + Duration::from_secs(600));
         let token = Authorisation {
             user: user.clone(),
@@ -258,18 +332,15 @@ mod tests {
             may_read_history: false,
         };
         let log_on = |client: &str| {
-            registrar.log_on(
-                &token,
-                Binding { client: client.into(), attachment: 7, ..Binding::default() },
-                Duration::MAX,
-            )
+            let door = Some(Door::Api(ApiContact::default()));
+            registrar.log_on(&token, Binding { client: client.into(), door, ..Binding::default() })
         };
 
-        let LoggedOn { caller, binding, .. } = log_on("a").await.unwrap();
+        let (caller, binding) = log_on("a").await.unwrap();
         assert_eq!((registrar.is_local(&binding), binding.expires_at), (true, expires_at.0));
         assert_eq!(registrar.users(9).await.unwrap(), [user.as_str()]);
         assert_eq!(log_on("b").await.err(), Some(Refusal::TooManyClients.into()));
-        let on_another_flow = Caller { attachment: 8, ..caller };
+        let on_another_flow = Caller { attachment: !caller.attachment, ..caller };
         let edited = registrar.edit_binding(&on_another_flow, |binding| binding.ingress.clear()).await;
         assert_eq!(edited, Err(Refusal::NotLoggedOn.into()));
         assert_eq!(registrar.bindings(&user).await.unwrap().clients, [binding]);

@@ -1,74 +1,95 @@
 //! Which client is logged on at each origin.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
-use mcdata_contracts::{OrUnavailable, keys};
-use mcdata_model::{Binding, Caller, Timestamp};
-use mcdata_platform::store::{Store, StoreError};
+use mcdata_model::{Binding, Caller, UserId};
 use mcdata_proto::api::{Denial, Refusal};
+use mcdata_sip::{Flow, FlowId, Transport};
+use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
-use super::origin::Origin;
-use crate::registration::Registrar;
+use super::origin::{Origin, OriginKey, stored_flow};
+use crate::registration::{Event, Failure, Moment, Registrar, SipRegistrar, Standing};
 
 /// Callers beyond this are looked up in the store again.
 const MAX_CACHED_CALLERS: usize = 200_000;
 
-/// The index from origins to callers. It is in the store, with a cache in front.
+/// Asks the registrar whose a request is, with a cache in front. It also tells it when a client's connection ends.
 pub(crate) struct Callers {
-    cache: Cache<Origin, Caller>,
-    store: Store,
+    cache: Cache<OriginKey, Caller>,
+    /// Each open connection, with each user who has proved itself on it.
+    watched: Arc<Mutex<HashSet<(FlowId, UserId)>>>,
     registrar: Arc<Registrar>,
+    sip_registrar: Arc<SipRegistrar>,
 }
 
 impl Callers {
-    pub(crate) fn new(store: &Store, registrar: &Arc<Registrar>) -> Self {
-        Self { cache: Cache::new(MAX_CACHED_CALLERS), store: store.clone(), registrar: registrar.clone() }
+    pub(crate) fn new(registrar: &Arc<Registrar>, sip_registrar: &Arc<SipRegistrar>) -> Self {
+        Self {
+            cache: Cache::new(MAX_CACHED_CALLERS),
+            watched: Arc::default(),
+            registrar: registrar.clone(),
+            sip_registrar: sip_registrar.clone(),
+        }
     }
 
     /// Returns the last known caller. Policy checks the binding, so one that has gone since gets no further.
     pub(super) fn cached(&self, origin: &Origin) -> Option<Caller> {
-        origin.remote_caller().or_else(|| self.cache.get(origin))
+        origin.remote_caller().or_else(|| self.cache.get(&origin.key()))
     }
 
-    pub(super) async fn remember(
-        &self,
-        origin: &Origin,
-        caller: &Caller,
-        binding: &Binding,
-    ) -> Result<(), StoreError> {
-        let lifetime = Timestamp::now().until(Timestamp(binding.token_expires_at));
-        self.store.put(&keys::ingress::origin(&origin.name()), &caller.into(), lifetime).await?;
-        self.cache.insert(origin.clone(), caller.clone());
-        Ok(())
-    }
-
-    /// Returns who is logged on at this origin now, by the store.
+    /// Returns who is logged on at this origin now, by the store. A request that shows its client's Service-Route
+    /// makes its flow one of that client's.
     pub(super) async fn find(&self, origin: &Origin) -> Result<Option<(Caller, Binding)>, Denial> {
-        let Some(caller) = self.store.get(&keys::ingress::origin(&origin.name())).await.or_unavailable()?
-        else {
-            return Ok(None);
-        };
-        let caller = Caller::from(caller);
-        let bindings = self.registrar.bindings(&caller.user).await.or_unavailable()?;
-        let Some(mut binding) = caller.binding(&bindings, Timestamp::now()).cloned() else {
-            return Ok(None);
-        };
-        // A UDP flow has come to this process, after a restart or by a load balancer's choice.
-        if !self.registrar.is_local(&binding) && !origin.is_behind_core() {
-            binding =
-                self.registrar.edit_binding(&caller, |binding| self.registrar.make_local(binding)).await?;
+        let Some(arrival) = origin.arrival(self.sip_registrar.address(), None) else { return Ok(None) };
+        let moment = Moment::now();
+        let lookup = self.sip_registrar.look_up(&arrival, &Event::Request, &moment).await?;
+        let standing = lookup.without_token().await?.and_then(Result::ok).unwrap_or_default().standing;
+        self.note(origin, &standing);
+        if let Standing::Reached(caller, _) = &standing {
+            // The request may be an emergency, so it does not wait for this.
+            let (registrar, user) = (self.registrar.clone(), caller.user.clone());
+            tokio::spawn(async move { registrar.announce_change(&user, "").await });
         }
-        self.cache.insert(origin.clone(), caller.clone());
-        Ok(Some((caller, binding)))
+        Ok(standing.logged_on().map(|(caller, binding)| (caller.clone(), binding.clone())))
     }
 
     pub(super) async fn require(&self, origin: Option<&Origin>) -> Result<(Caller, Binding), Denial> {
         Ok(self.find(origin.ok_or(Refusal::NotLoggedOn)?).await?.ok_or(Refusal::NotLoggedOn)?)
     }
 
+    /// Remembers what the registrar has made of a request from an origin.
+    pub(super) fn note(&self, origin: &Origin, standing: &Standing) {
+        let (Standing::Reached(caller, _) | Standing::OnOwnFlow(caller, _)) = standing else {
+            return self.forget(origin);
+        };
+        self.cache.insert(origin.key(), caller.clone());
+        if let Some(flow) = origin.own_flow().filter(|flow| flow.id().transport != Transport::Udp) {
+            flow.vouch();
+            self.watch(flow, &caller.user);
+        }
+    }
+
     /// Drops an origin from the cache.
     pub(super) fn forget(&self, origin: &Origin) {
-        self.cache.remove(origin);
+        self.cache.remove(&origin.key());
+    }
+
+    fn watch(&self, flow: &Flow, user: &UserId) {
+        let key = (flow.id(), user.clone());
+        if !self.watched.lock().insert(key.clone()) {
+            return;
+        }
+        // The task must not keep the registrar, and with it the store, from being dropped.
+        let (flow, watched, registrar) =
+            (flow.clone(), self.watched.clone(), Arc::downgrade(&self.sip_registrar));
+        tokio::spawn(async move {
+            flow.closed().await;
+            watched.lock().remove(&key);
+            let Some(registrar) = registrar.upgrade() else { return };
+            // This is boxed, so that an idle connection has no space reserved for it. If it fails, the first letter
+            // that finds the connection gone reports it again.
+            let _ = Box::pin(registrar.fail(&key.1, &stored_flow(&flow), Failure::Closed)).await;
+        });
     }
 }

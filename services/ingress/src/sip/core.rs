@@ -1,7 +1,7 @@
 //! Requests from a SIP core (TS 24.229 5.7, TS 24.282 7.3.2): whom the core speaks for, and from which node.
 
 use mcdata_proto::{api::Denial, internal::SipContact};
-use mcdata_sip::{Dialog, Flow, Hop, Method, Request};
+use mcdata_sip::{Dialog, Flow, FlowId, Hop, Method, Request};
 use mcdata_wire::{Identity, media_type, multipart::Body};
 
 use super::refusal::malformed;
@@ -41,22 +41,26 @@ pub(super) fn enclosed_register(request: &Request) -> Result<Option<Request>, De
 
 /// Returns where the node that sent this request takes requests itself.
 pub(super) fn serving_node(request: &Request, flow: &Flow) -> Hop {
-    let flow = flow.id();
     let contact =
         request.addresses("Contact").into_iter().next().filter(|_| is_third_party_register(request));
-    let stated = contact.and_then(|contact| Hop::from_uri(&contact.uri, flow.transport).ok());
-    stated.or_else(|| request.last_hop()).unwrap_or_else(|| Hop {
-        transport: flow.transport,
-        host: flow.remote.ip().to_string(),
-        port: flow.remote.port(),
-    })
+    let stated = contact.and_then(|contact| Hop::from_uri(&contact.uri, flow.id().transport).ok());
+    stated.or_else(|| request.last_hop()).unwrap_or_else(|| sending_node(flow))
 }
 
-/// Starts a dialog with a client. Behind the core, its Route names the node that it is sent to.
+/// Returns the address that a node has sent from.
+pub(super) fn sending_node(flow: &Flow) -> Hop {
+    let FlowId { transport, remote, .. } = flow.id();
+    Hop { transport, host: remote.ip().to_string(), port: remote.port() }
+}
+
+/// Starts a dialog with a client. Behind the core, its Route names the node that it is sent to. Behind
+/// other proxies, it goes along their Path to the Contact (RFC 3327 5.4).
 pub(super) fn dialog_with(contact: &SipContact, psi: &str, flow: &Flow) -> Dialog {
     let mut dialog = Dialog::start(psi, &contact.public_identity);
     if contact.is_behind_core() {
         dialog.routes.push(flow.hop().map_or_else(|| format!("{};lr", contact.core), Hop::route));
+    } else if !contact.path.is_empty() {
+        (dialog.routes, dialog.target) = (contact.path.clone(), contact.target.clone());
     }
     dialog
 }

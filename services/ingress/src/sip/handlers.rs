@@ -15,7 +15,7 @@ use super::{
 
 const ALLOW: &str = "REGISTER, PUBLISH, SUBSCRIBE, MESSAGE, INVITE, ACK, CANCEL, BYE, UPDATE, INFO, OPTIONS";
 const EVENTS: &str = "presence, poc-settings";
-const SUPPORTED: [&str; 3] = ["pref", "resource-priority", "timer"];
+const SUPPORTED: [&str; 5] = ["outbound", "path", "pref", "resource-priority", "timer"];
 
 /// The handlers of every request but INVITE.
 pub(crate) struct Handlers {

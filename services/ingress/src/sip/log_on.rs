@@ -2,20 +2,14 @@
 
 use std::sync::Arc;
 
-use mcdata_contracts::OrUnavailable;
 use mcdata_model::{Binding, Timestamp};
-use mcdata_proto::{
-    api::{Denial, Refusal},
-    internal::{Capabilities, SipContact, binding::Door},
-    nonce,
-};
-use mcdata_sip::{Reply, Request, Status, random_token};
+use mcdata_proto::api::{Denial, Refusal};
+use mcdata_sip::{Flow, Reply, Status, random_token};
 use mcdata_wire::{
-    ClientId, FOREVER, Service, media_type,
+    ClientId, FOREVER, media_type,
     multipart::Body,
     xml::{Info, PocSettings},
 };
-use quick_cache::sync::Cache;
 
 use super::{
     body::{check_is_own, lifetime, read_body, seconds_until},
@@ -24,15 +18,13 @@ use super::{
     notify::{Notifier, NotifyTrigger},
     origin::Origin,
     refusal::{malformed, xml_fault},
+    register,
     transaction::Transaction,
 };
 use crate::{
     delivery::Delivery,
-    registration::{Authoriser, LoggedOn, Registrar, extend},
+    registration::{Answer, Authoriser, Event, Fault, Moment, Registrar, SipRegistrar, Standing, extend},
 };
-
-const DEFAULT_REGISTER_EXPIRES: u32 = 3600;
-const MAX_REMEMBERED_REGISTRATIONS: usize = 50_000;
 
 /// A token, and the client that it is offered for.
 struct Credentials<'a> {
@@ -50,20 +42,29 @@ impl<'a> Credentials<'a> {
     }
 }
 
+/// Sends again what a client has left unanswered when it is dropped, which is after the answer to its REGISTER.
+struct Retransmission(Flow);
+
+impl Drop for Retransmission {
+    fn drop(&mut self) {
+        self.0.retransmit();
+    }
+}
+
 /// Turns REGISTER and PUBLISH into calls on the registrar.
 pub(crate) struct LogOnHandler {
     registrar: Arc<Registrar>,
+    sip_registrar: Arc<SipRegistrar>,
     authoriser: Arc<Authoriser>,
     callers: Arc<Callers>,
     delivery: Arc<Delivery>,
     notifier: Arc<Notifier>,
-    /// What a client declared in a REGISTER without a token, for when it logs on by PUBLISH.
-    declared: Cache<Origin, Capabilities>,
 }
 
 impl LogOnHandler {
     pub(crate) fn new(
         registrar: &Arc<Registrar>,
+        sip_registrar: &Arc<SipRegistrar>,
         authoriser: &Arc<Authoriser>,
         callers: &Arc<Callers>,
         delivery: &Arc<Delivery>,
@@ -71,77 +72,38 @@ impl LogOnHandler {
     ) -> Self {
         Self {
             registrar: registrar.clone(),
+            sip_registrar: sip_registrar.clone(),
             authoriser: authoriser.clone(),
             callers: callers.clone(),
             delivery: delivery.clone(),
             notifier: notifier.clone(),
-            declared: Cache::new(MAX_REMEMBERED_REGISTRATIONS),
         }
     }
 
     pub(super) async fn on_register(&self, transaction: &mut Transaction) -> Result<Reply, Denial> {
+        let request = &transaction.request;
         let is_third_party = transaction.origin.as_ref().is_some_and(Origin::is_behind_core);
-        let enclosed = if is_third_party { core::enclosed_register(&transaction.request)? } else { None };
-        let clients_own = enclosed.as_ref().unwrap_or(&transaction.request);
-        let (body, info) = read_body(clients_own)?;
+        let enclosed = if is_third_party { core::enclosed_register(request)? } else { None };
+        let (body, info) = read_body(enclosed.as_ref().unwrap_or(request))?;
         refuse_signalling_key(&body)?;
-        let contact = transaction.request.addresses("Contact").into_iter().next();
-        let asked = contact.as_ref().and_then(|contact| contact.expires).or(transaction.request.expires());
-        let asked = asked.unwrap_or(DEFAULT_REGISTER_EXPIRES);
-        let capabilities = declared_capabilities(clients_own);
-        // The core's own Contact says nothing of the client's feature tags.
-        let shows_tags = !is_third_party || enclosed.is_some() || capabilities.is_some();
-        let mut reply = Reply::new(Status::OK);
-        let granted = match Credentials::of(&info)? {
-            credentials if asked == 0 => self.unbind(transaction, credentials).await.map(|()| 0)?,
-            Some(credentials) => {
-                let logged_on = self.bind(transaction, credentials, capabilities, "", asked).await?;
-                reply = with_device_count(reply, &logged_on);
-                seconds_left(&logged_on.binding)
+        let credentials = Credentials::of(&info)?;
+        let (register, path) = match is_third_party {
+            true => {
+                (register::read_third_party(request, enclosed.as_ref(), credentials.is_some())?, Vec::new())
             }
-            None if contact.is_some() => {
-                self.register_without_token(transaction, capabilities, shows_tags, asked).await?
-            }
-            None => asked,
+            false => (register::read_own(request, credentials.is_some())?, register::path_of(request)?),
         };
-        if let Some(contact) = contact.filter(|_| granted > 0) {
-            reply = reply.header("Contact", format_args!("<{}>;expires={granted}", contact.uri));
-        }
-        Ok(reply.header("Expires", granted))
-    }
-
-    /// Refreshes a binding if there is one, and otherwise gives no rights. Returns the seconds granted.
-    async fn register_without_token(
-        &self,
-        transaction: &mut Transaction,
-        capabilities: Option<Capabilities>,
-        shows_tags: bool,
-        asked: u32,
-    ) -> Result<u32, Denial> {
-        let Some(origin) = transaction.origin.clone() else { return Ok(asked) };
-        match (self.callers.find(&origin).await?, capabilities) {
-            (None, Some(capabilities)) => self.declared.insert(origin, capabilities),
-            (None, None) => {}
-            // The client has taken its MCData feature tags away (7.2.1 note 1).
-            (Some((_, binding)), None) if shows_tags && binding.capabilities.is_some() => {
-                self.unbind(transaction, None).await?
-            }
-            (Some((caller, _)), _) => {
-                let heard = origin.contact(&transaction.request, &transaction.flow);
-                let refresh = |binding: &mut Binding| {
-                    binding.capabilities = capabilities.or(binding.capabilities);
-                    if let Some(contact) = binding.sip_mut().filter(|contact| contact.is_behind_core()) {
-                        let SipContact { transport, remote_address, connection, core, .. } = heard.clone();
-                        *contact =
-                            SipContact { transport, remote_address, connection, core, ..contact.clone() };
-                        self.registrar.make_local(binding);
-                    }
-                    extend(binding, lifetime(asked), Timestamp::now());
-                };
-                return Ok(seconds_left(&self.registrar.edit_binding(&caller, refresh).await?));
-            }
-        }
-        Ok(asked)
+        let wish = register.wish.clone();
+        let answer = match self.apply(transaction, Event::Register(register), path, credentials).await? {
+            Ok(answer) => answer,
+            Err(fault) => return refusal_of(fault),
+        };
+        let Transaction { request, flow, .. } = transaction;
+        let reply = match is_third_party {
+            true => register::accept_third_party(request, &answer),
+            false => register::accept_own(request, flow, &wish, &answer),
+        };
+        Ok(if info.access_token.is_some() { with_device_count(reply, &answer) } else { reply })
     }
 
     pub(super) async fn on_settings(&self, transaction: &mut Transaction) -> Result<Reply, Denial> {
@@ -175,12 +137,21 @@ impl LogOnHandler {
         match (credentials, known) {
             (None, None) => Err(Refusal::NotLoggedOn.into()),
             (credentials, _) if asked == 0 => {
-                self.unbind(transaction, credentials).await.map(|()| reply.header("Expires", 0))
+                match self.apply(transaction, Event::LogOff, Vec::new(), credentials).await? {
+                    Ok(_) => Ok(reply.header("Expires", 0)),
+                    Err(fault) => refusal_of(fault),
+                }
             }
-            (Some(credentials), _) => {
-                let capabilities = transaction.origin.as_ref().and_then(|origin| self.declared.get(origin));
-                let logged_on = self.bind(transaction, credentials, capabilities, &tag, asked).await?;
-                Ok(with_device_count(reply.header("Expires", seconds_left(&logged_on.binding)), &logged_on))
+            (credentials @ Some(_), _) => {
+                let event = Event::LogOn { lifetime: lifetime(asked), settings_tag: tag };
+                match self.apply(transaction, event, Vec::new(), credentials).await? {
+                    Ok(answer) => {
+                        let granted =
+                            answer.standing.logged_on().map_or(0, |(_, binding)| seconds_left(binding));
+                        Ok(with_device_count(reply.header("Expires", granted), &answer))
+                    }
+                    Err(fault) => refusal_of(fault),
+                }
             }
             (None, Some((caller, _))) => {
                 check_is_own(&info, &caller)?;
@@ -198,80 +169,71 @@ impl LogOnHandler {
         }
     }
 
-    async fn bind(
+    /// Has the registrar apply a request, and tells whoever must know of the result.
+    async fn apply(
         &self,
         transaction: &mut Transaction,
-        credentials: Credentials<'_>,
-        capabilities: Option<Capabilities>,
-        settings_tag: &str,
-        asked: u32,
-    ) -> Result<LoggedOn, Denial> {
-        let origin = transaction
-            .origin
-            .clone()
-            .ok_or_else(|| malformed("the public identity is not a sip: or tel: URI"))?;
-        let authorisation = self.authoriser.authorise(credentials.token, transaction.trace()).await?;
-        // One flow and public identity is one client, so any other that was here has gone.
-        if let Some((earlier, _)) = self.callers.find(&origin).await?
-            && (earlier.user != authorisation.user || earlier.client.as_str() != credentials.client.as_str())
-        {
-            self.registrar
-                .log_off(
-                    &earlier.user,
-                    |binding| binding.attachment == earlier.attachment,
-                    transaction.trace(),
-                )
-                .await?;
-        }
-        let offer = Binding {
-            client: credentials.client.to_string(),
-            log_on: nonce(),
-            attachment: nonce(),
-            capabilities,
-            door: Some(Door::Sip(SipContact {
-                settings_tag: settings_tag.into(),
-                ..origin.contact(&transaction.request, &transaction.flow)
-            })),
-            ..Binding::default()
-        };
-        transaction.until_answered.push(Box::new((
-            self.delivery.pause(offer.attachment),
-            self.notifier.pause(&authorisation.user),
-        )));
-        let logged_on = self.registrar.log_on(&authorisation, offer, lifetime(asked)).await?;
-        transaction.flow.vouch();
-        transaction.flow.carries_user(authorisation.may_be_urgent);
-        self.callers.remember(&origin, &logged_on.caller, &logged_on.binding).await.or_unavailable()?;
-        self.registrar.announce_change(&authorisation.user, transaction.trace()).await;
-        if logged_on.has_moved {
-            self.notifier
-                .notify(&authorisation.user, NotifyTrigger::Moved { log_on: logged_on.binding.log_on });
-        }
-        Ok(logged_on)
-    }
-
-    /// Logs off the client at this origin, or else the one that the credentials name.
-    async fn unbind(
-        &self,
-        transaction: &mut Transaction,
+        event: Event,
+        path: Vec<String>,
         credentials: Option<Credentials<'_>>,
-    ) -> Result<(), Denial> {
-        let Some(origin) = &transaction.origin else { return Ok(()) };
-        let (user, client) = match (self.callers.find(origin).await?, credentials) {
-            (Some((caller, _)), _) => (caller.user, String::from(&caller.client)),
-            (None, Some(Credentials { token, client })) => {
-                (self.authoriser.authorise(token, transaction.trace()).await?.user, client.to_string())
-            }
-            (None, None) => return Ok(()),
-        };
-        self.callers.forget(origin);
-        transaction.until_answered.push(Box::new(self.notifier.pause(&user)));
-        if let Some(ended) =
-            self.registrar.log_off(&user, |binding| binding.client == client, transaction.trace()).await?
-        {
-            self.notifier.notify(&user, NotifyTrigger::LoggedOff(ended.into()));
+    ) -> Result<Result<Answer, Fault>, Denial> {
+        let Transaction { request, flow, origin, span, until_answered, .. } = transaction;
+        let arrival =
+            origin.as_ref().and_then(|origin| origin.arrival(self.sip_registrar.address(), Some(request)));
+        let (origin, mut arrival) = origin
+            .as_ref()
+            .zip(arrival)
+            .ok_or_else(|| malformed("the public identity is not a sip: or tel: URI"))?;
+        arrival.flow.path = path;
+        let (moment, trace) = (Moment::now(), span.traceparent());
+        let lookup = self.sip_registrar.look_up(&arrival, &event, &moment).await?;
+        // A handset may refuse what arrives before the answer to its log-on.
+        until_answered.push(Box::new(self.delivery.pause(moment.attachment())));
+
+        // A client can log off, or ask what it has registered, even when its token has expired.
+        let mut answer = None;
+        if credentials.is_none() || !event.may_log_on() {
+            until_answered.extend(lookup.users().iter().map(|user| Box::new(self.notifier.pause(user)) as _));
+            answer = lookup.without_token().await?;
         }
-        Ok(())
+        if let (None, Some(Credentials { token, client })) = (&answer, credentials) {
+            let authorisation = self.authoriser.authorise(token, trace).await?;
+            until_answered.push(Box::new(self.notifier.pause(&authorisation.user)));
+            answer = lookup.with_token(&authorisation, client.as_str()).await?;
+            if matches!(answer, Some(Ok(_))) {
+                flow.carries_user(authorisation.may_be_urgent);
+            }
+        }
+        let answer = match answer {
+            Some(answer) => answer,
+            None => lookup.unauthorised().await?,
+        };
+
+        let Ok(Answer { standing, .. }) = &answer else { return Ok(answer) };
+        self.callers.note(origin, standing);
+        match standing {
+            Standing::Reached(caller, _) => {
+                until_answered
+                    .extend(origin.own_flow().map(|flow| Box::new(Retransmission(flow.clone())) as _));
+                self.registrar.announce_change(&caller.user, trace).await;
+            }
+            Standing::LoggedOff(caller, ended) => {
+                self.registrar.announce_change(&caller.user, trace).await;
+                self.notifier.notify(&caller.user, NotifyTrigger::LoggedOff(ended.clone().into()));
+            }
+            Standing::OnOwnFlow(..) | Standing::Elsewhere(..) | Standing::Unauthorised => {}
+        }
+        Ok(answer)
+    }
+}
+
+fn refusal_of(fault: Fault) -> Result<Reply, Denial> {
+    match fault {
+        // This is the answer that RFC 3261 10.3 step 7 gives.
+        Fault::Overtaken => Ok(Reply::new(Status::SERVER_ERROR)
+            .warning("mcdata", "a REGISTER with this Call-ID and a CSeq as high has come before")),
+        Fault::MustLogOn => Err(Refusal::NotLoggedOn.because("log on again, with an access token")),
+        Fault::TooManyClients => Err(Refusal::TooManyClients.into()),
     }
 }
 
@@ -286,18 +248,8 @@ fn refuse_signalling_key(body: &Body) -> Result<(), Denial> {
     }
 }
 
-/// Returns `None` when the Contact names no MCData service at all.
-fn declared_capabilities(request: &Request) -> Option<Capabilities> {
-    let services: Vec<_> =
-        request.all("Contact").flat_map(|contact| Service::named_in(&contact).collect::<Vec<_>>()).collect();
-    (!services.is_empty()).then(|| Capabilities {
-        sds: services.contains(&Service::Sds),
-        ip_connectivity: services.contains(&Service::IpConnectivity),
-    })
-}
-
-fn with_device_count(reply: Reply, logged_on: &LoggedOn) -> Reply {
-    match logged_on.client_count {
+fn with_device_count(reply: Reply, answer: &Answer) -> Reply {
+    match answer.standing.logged_on().map_or(0, |_| answer.client_count) {
         ..=1 => reply,
         _ => reply.body(media_type::INFO, Info { multiple_devices: Some(true), ..Info::default() }.encode()),
     }

@@ -1,23 +1,32 @@
-//! Whose a request is. It is a user's when both its flow and its From match a binding, or when the SIP core
-//! asserts a public identity that is bound through the core.
+//! Where a request comes from, whom it says it is from, and what it shows to prove that. The registrar judges it.
+
+use std::hash::{Hash, Hasher};
 
 use mcdata_model::{Caller, UserId};
-use mcdata_proto::internal::SipContact;
+use mcdata_proto::internal::SipFlow;
 use mcdata_sip::{Flow, FlowId, Method, Request};
 use mcdata_wire::Identity;
 
-use super::core;
+use super::{core, service_route};
+use crate::registration::Arrival;
 
-/// Where a request comes from, and whom it says it is from.
-#[derive(Clone, PartialEq, Eq, Hash)]
+/// Origins are equal when they have the same source and identity, so that their requests keep their order.
+#[derive(Clone)]
 pub(crate) struct Origin {
     source: Source,
     /// From a peer, the MCData ID.
     public_identity: Identity,
+    /// The secret of a Service-Route that the request shows.
+    route: Option<u128>,
+    /// A peer's is not needed.
+    flow: Option<Flow>,
 }
 
+/// All that decides whose a request is. Unlike an [`Origin`], it keeps no connection's memory in use.
+pub(super) type OriginKey = (Source, Identity, Option<u128>);
+
 #[derive(Clone, PartialEq, Eq, Hash)]
-enum Source {
+pub(super) enum Source {
     Direct(FlowId),
     /// It may use any of its flows, to any ingress process.
     Core,
@@ -26,19 +35,30 @@ enum Source {
 
 impl Origin {
     pub(super) fn of(request: &Request, flow: &Flow) -> Option<Self> {
-        if core::speaks_for_client(request, flow) {
-            return Some(Self { source: Source::Core, public_identity: core::served_identity(request)? });
-        }
-        let address = if request.method == Method::Register { &request.to } else { &request.from };
-        Some(Self { source: Source::Direct(flow.id()), public_identity: address.uri.parse().ok()? })
+        let (source, public_identity, route) = if core::speaks_for_client(request, flow) {
+            (Source::Core, core::served_identity(request)?, None)
+        } else {
+            let address = if request.method == Method::Register { &request.to } else { &request.from };
+            (Source::Direct(flow.id()), address.uri.parse().ok()?, service_route::secret_in(request))
+        };
+        Some(Self { source, public_identity, route, flow: Some(flow.clone()) })
     }
 
     pub(super) fn of_peer(peer_role: PeerRole, user: Identity) -> Self {
-        Self { source: Source::Peer(peer_role), public_identity: user }
+        Self { source: Source::Peer(peer_role), public_identity: user, route: None, flow: None }
+    }
+
+    pub(super) fn key(&self) -> OriginKey {
+        (self.source.clone(), self.public_identity.clone(), self.route)
     }
 
     pub(super) fn is_behind_core(&self) -> bool {
         self.source == Source::Core
+    }
+
+    /// Returns the flow, if it is a client's own.
+    pub(super) fn own_flow(&self) -> Option<&Flow> {
+        self.flow.as_ref().filter(|_| !self.is_behind_core())
     }
 
     pub(super) fn peer_role(&self) -> Option<&PeerRole> {
@@ -49,29 +69,48 @@ impl Origin {
         self.peer_role().map(|_| Caller::remote(UserId::new(self.public_identity.as_str())))
     }
 
-    pub(super) fn contact(&self, request: &Request, flow: &Flow) -> SipContact {
-        let FlowId { transport, remote, connection } = flow.id();
-        SipContact {
-            public_identity: self.public_identity.to_string(),
-            transport: transport.to_string(),
-            remote_address: remote.to_string(),
-            connection,
-            core: if self.is_behind_core() {
-                core::serving_node(request, flow).to_string()
-            } else {
-                String::new()
+    /// Describes it to the registrar of the process at `ingress`. A `request` that may bind the client says which node
+    /// of the core serves it. Returns `None` for a peer.
+    pub(super) fn arrival(&self, ingress: &str, request: Option<&Request>) -> Option<Arrival> {
+        let flow = self.flow.as_ref()?;
+        let node = self.is_behind_core().then(|| match request {
+            Some(request) => core::serving_node(request, flow),
+            None => core::sending_node(flow),
+        });
+        Some(Arrival {
+            identity: self.public_identity.to_string(),
+            flow: SipFlow {
+                ingress: ingress.into(),
+                core: node.map(String::from).unwrap_or_default(),
+                ..stored_flow(flow)
             },
-            ..SipContact::default()
-        }
+            route: self.route.map(|route| format!("{route:032x}")),
+        })
     }
+}
 
-    /// Returns the name under which its caller is stored.
-    pub(super) fn name(&self) -> String {
-        match &self.source {
-            Source::Direct(flow) => format!("{} {:x} {}", flow.remote, flow.connection, self.public_identity),
-            Source::Core => format!("core {}", self.public_identity),
-            Source::Peer(_) => format!("peer {}", self.public_identity),
-        }
+pub(super) fn stored_flow(flow: &Flow) -> SipFlow {
+    let FlowId { transport, remote, connection } = flow.id();
+    SipFlow {
+        transport: transport.to_string(),
+        remote_address: remote.to_string(),
+        connection,
+        local_address: flow.datagram_address().map(|address| address.to_string()).unwrap_or_default(),
+        ..SipFlow::default()
+    }
+}
+
+impl PartialEq for Origin {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.source, &self.public_identity) == (&other.source, &other.public_identity)
+    }
+}
+
+impl Eq for Origin {}
+
+impl Hash for Origin {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (&self.source, &self.public_identity).hash(state);
     }
 }
 

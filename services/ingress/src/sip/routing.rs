@@ -51,7 +51,10 @@ impl Router {
     /// Returns the flow on which the client, or its node of the core, was last heard.
     fn last_flow(&self, contact: &SipContact) -> Option<Flow> {
         let (transport, remote) = (contact.transport.parse().ok()?, contact.remote_address.parse().ok()?);
-        self.endpoint.flow(FlowId { transport, remote, connection: contact.connection })
+        self.endpoint.flow(
+            FlowId { transport, remote, connection: contact.connection },
+            contact.local_address.parse().ok(),
+        )
     }
 
     fn flow_through_core(&self, contact: &SipContact) -> Option<Flow> {

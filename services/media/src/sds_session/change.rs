@@ -9,7 +9,9 @@ use mcdata_model::{
 };
 use mcdata_proto::{
     api::{Denial, Refusal},
-    internal::{Acceptance, ChangeRequest, GroupState, ListAffiliatedRequest, Mark, Rejection, answer::Outcome},
+    internal::{
+        Acceptance, ChangeRequest, GroupState, ListAffiliatedRequest, Mark, Rejection, answer::Outcome,
+    },
 };
 use tokio::sync::oneshot;
 

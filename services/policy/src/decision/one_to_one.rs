@@ -98,7 +98,7 @@ impl Case<'_> {
         let mut recipient = Recipient::new(user.clone(), Vec::new());
         for binding in bindings {
             recipient.clients.push(ClientId::new(&binding.client));
-            recipient.routes.extend(takes_routes.then(|| binding.clone()));
+            recipient.routes.extend(takes_routes.then(|| binding.route_hint()));
         }
         recipient
     }

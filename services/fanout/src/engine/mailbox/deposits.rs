@@ -100,7 +100,9 @@ impl Deposits {
                 let mut bindings = replies!(replies, Bindings).collect::<Vec<_>>().into_iter();
                 for (deposit, pushed) in batch.into_iter().zip(replies!(replies, Pushed)) {
                     let has_stayed = deposit.failed_flow.is_some_and(|flow| {
-                        bindings.next().is_some_and(|read| read.live(cx.now()).any(|each| each.attachment == flow))
+                        bindings
+                            .next()
+                            .is_some_and(|read| read.live(cx.now()).any(|each| each.attachment == flow))
                     });
                     let first_attempt = if has_stayed { FIRST_RETRY } else { Duration::ZERO };
                     follow_up(cx, &deposit, first_attempt, pushed, &mut ops);
@@ -197,7 +199,13 @@ fn takers(deposit: &Deposit) -> u32 {
 }
 
 /// Sets the mailboxes' timers, and accounts for the letters that did not go in.
-fn follow_up(cx: &mut Context, deposit: &Deposit, first_attempt: Duration, pushed: Vec<Pushed>, ops: &mut Vec<Op>) {
+fn follow_up(
+    cx: &mut Context,
+    deposit: &Deposit,
+    first_attempt: Duration,
+    pushed: Vec<Pushed>,
+    ops: &mut Vec<Op>,
+) {
     for (mailbox, Pushed { results, count, weight }) in deposit.mailboxes.iter().zip(pushed) {
         // A letter behind others of its lane is tried with them.
         let mut delay = FALLBACK_DELAY;
