@@ -11,7 +11,7 @@ mod tunnel;
 pub use error::{Error, Refused};
 pub use handset::{
     Handset, HandsetConfig, Invitation, InvitationKind, MediaConfig, Notification, Observer, Opened,
-    Received, Sent, Session, SessionEvent, Step, TunnelCall,
+    Received, Registration, Sent, Session, SessionEvent, Step, TunnelCall,
 };
 pub use issuer::{Issuer, IssuerError};
 pub use message::{Change, Message, SessionRequest, Target, TunnelAnswer};

@@ -255,3 +255,35 @@ impl Drop for ClientTransaction {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::UdpSocket;
+
+    use crate::{Config, Dialog, Endpoint, Method, Transport};
+
+    #[tokio::test]
+    async fn an_overdue_request_is_sent_again_on_demand_until_its_transaction_ends() {
+        let peer = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        let (endpoint, _requests) = Endpoint::new(Config::default());
+        let flow = endpoint.connect(Transport::Udp, peer.local_addr().unwrap()).await.unwrap();
+        let transaction =
+            tokio::spawn(flow.request(&Dialog::start("sip:a", "sip:b").request(Method::Options)));
+        let next = async || {
+            let mut buffer = [0; 2048];
+            let length = peer.recv(&mut buffer).await.unwrap();
+            buffer[..length].to_vec()
+        };
+        let request = next().await;
+        assert_eq!(next().await, request);
+        // Its timer alone sends it 11 times.
+        for _ in 0..20 {
+            flow.retransmit();
+            assert_eq!(next().await, request);
+        }
+        transaction.abort();
+        transaction.await.unwrap_err();
+        let super::Link::Udp(socket) = &flow.link else { panic!("not UDP") };
+        assert!(socket.overdue.lock().is_empty());
+    }
+}

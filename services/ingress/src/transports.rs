@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use mcdata_model::DeliveryResult;
+
 use crate::{
     api::Receivers,
     delivery::{Completion, Offer, Transport},
@@ -34,8 +36,14 @@ impl Transport for Transports {
         if !binding.speaks_sip() {
             completion.spawn(self.api.deliver(offer.letter(), offer.user(), binding));
         } else if offer.letter().media_plane().is_some() {
-            let (media, offer) = (self.media.clone(), offer.clone());
-            completion.spawn(async move { media.carry(offer.letter(), offer.user(), offer.binding()).await });
+            let (media, sip, offer) = (self.media.clone(), self.sip.clone(), offer.clone());
+            completion.spawn(async move {
+                let result = media.carry(offer.letter(), offer.user(), offer.binding()).await;
+                if result == DeliveryResult::Unreachable {
+                    sip.note_failed_invitation(&offer).await;
+                }
+                result
+            });
         } else if binding.is_remote() {
             let (peers, offer) = (self.peers.clone(), offer.clone());
             completion.spawn(async move { peers.send(offer.letter(), offer.user()).await });

@@ -2,6 +2,9 @@
 
 use std::net::SocketAddr;
 
+use mcdata_client::{Handset, HandsetConfig};
+use mcdata_sip::Transport;
+
 use super::terminal::*;
 use crate::lab::*;
 
@@ -10,6 +13,7 @@ scenarios![
     a_udp_client_that_sends_on_tcp_is_one_client,
     a_client_that_registers_on_udp_can_show_its_token_on_tcp,
     a_request_with_the_service_route_brings_a_client_back,
+    a_handset_resumes_elsewhere_with_its_groups_and_subscription,
     a_silent_flow_gives_way_to_another,
     a_refresh_of_a_log_on_that_has_ended_is_refused,
     a_request_goes_along_the_path_to_the_contact,
@@ -84,6 +88,26 @@ async fn a_request_with_the_service_route_brings_a_client_back(setup: Setup) {
     let mut new = Line::udp(lab.sip(2)).await;
     assert_eq!(bob.tell(&mut new, &alice, "new port").await, 202);
     new.hears("waiting").await;
+}
+
+async fn a_handset_resumes_elsewhere_with_its_groups_and_subscription(setup: Setup) {
+    let lab = setup.start().await;
+    let [alice, mut bob] = lab.yard(["alice", "bob"]).await;
+    for (transport, replica, registers) in [(Transport::Udp, 1, true), (Transport::Tcp, 2, false)] {
+        let registration = bob.registration();
+        let config = HandsetConfig { transport, server: lab.sip(replica), ..bob.disconnect().await };
+        let text = format!("on the way to {transport}");
+        alice.say(&to_group("yard", &text)).await;
+        bob = Handset::resume(config, registration).await.unwrap();
+        let mut notifications = bob.notifications();
+        if registers {
+            bob.register(None, 600).await.unwrap();
+        } else {
+            bob.say(&to("alice", "back")).await;
+        }
+        bob.hears(&text).await;
+        notified(&mut notifications, |notification| entries(notification) == ["yard"]).await;
+    }
 }
 
 async fn a_silent_flow_gives_way_to_another(setup: Setup) {

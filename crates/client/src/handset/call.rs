@@ -52,7 +52,7 @@ impl Handset {
         self.shared.observe(Step::Sent(Method::Invite, &body));
         let (content_type, bytes) = body.encode(&random_token());
         let complete = move |draft: Draft| for_service(draft, service).body(&content_type, bytes.clone());
-        let (flow, dialog, cancel) = (self.flow.clone(), self.new_dialog(), CancellationToken::new());
+        let (flow, dialog, cancel) = (self.flow.clone(), self.routed_dialog(), CancellationToken::new());
         let _cancel_when_dropped = cancel.clone().drop_guard();
         // A task of its own sees the CANCEL through, and hangs up on an answer that crosses it.
         let inviting =

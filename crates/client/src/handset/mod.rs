@@ -126,27 +126,39 @@ impl Shared {
     }
 }
 
+/// What proves a handset on another flow without its token: the Call-ID and CSeq of its REGISTERs, and its Service-Route.
+#[derive(Clone)]
+pub struct Registration {
+    dialog: Dialog,
+    service_route: Vec<String>,
+}
+
 /// Dropping it closes its connection, which does not log it off.
 pub struct Handset {
     shared: Arc<Shared>,
     flow: Flow,
     inbox: tokio::sync::Mutex<mpsc::Receiver<Received>>,
     invitations: tokio::sync::Mutex<mpsc::Receiver<Invitation>>,
-    registration: Mutex<Dialog>,
+    registration: Mutex<Registration>,
     subscribed: Mutex<Vec<PresenceKind>>,
     endpoint: Endpoint,
 }
 
 impl Handset {
     pub async fn connect(config: HandsetConfig) -> Result<Self, Error> {
-        let (endpoint, requests) =
-            Endpoint::new(mcdata_sip::Config { trust: config.trust.clone(), ..Default::default() });
-        let flow = endpoint.connect(config.transport, config.server).await?;
         let registrar = format!("sip:{}", config.psi.domain().unwrap_or_default());
-        let registration = Dialog {
+        let dialog = Dialog {
             target: registrar,
             ..Dialog::start(config.public_identity.as_str(), config.public_identity.as_str())
         };
+        Self::resume(config, Registration { dialog, service_route: Vec::new() }).await
+    }
+
+    /// Opens another flow for a client that has registered on an earlier one. [`Self::register`] then needs no token.
+    pub async fn resume(config: HandsetConfig, registration: Registration) -> Result<Self, Error> {
+        let (endpoint, requests) =
+            Endpoint::new(mcdata_sip::Config { trust: config.trust.clone(), ..Default::default() });
+        let flow = endpoint.connect(config.transport, config.server).await?;
         let notifications = broadcast::Sender::new(MAX_UNREAD_NOTIFICATIONS);
         let shared = Arc::new(Shared {
             plane: MediaPlane::open(&config.media, flow.local_address().ip())?,
@@ -181,23 +193,25 @@ impl Handset {
 
     /// Logs on with a token, or refreshes without one. With `expires` 0 it logs off.
     pub async fn register(&self, token: Option<&str>, expires: u32) -> Result<Response, Error> {
-        let draft = self
-            .registration
-            .lock()
-            .request(Method::Register)
-            .header("Contact", self.contact())
-            .header("Expires", expires);
-        success(
-            self.request(draft, Body(token.map(|token| self.credentials(token)).into_iter().collect()))
-                .await?,
-        )
+        let draft = self.registration.lock().dialog.request(Method::Register);
+        let draft = draft.header("Contact", self.contact()).header("Expires", expires);
+        let body = Body(token.map(|token| self.credentials(token)).into_iter().collect());
+        let response = success(self.request(draft, body).await?)?;
+        self.registration.lock().service_route =
+            response.addresses("Service-Route").into_iter().map(|address| address.uri).collect();
+        Ok(response)
+    }
+
+    /// For [`Self::resume`].
+    pub fn registration(&self) -> Registration {
+        self.registration.lock().clone()
     }
 
     /// The other way to log on, for when the SIP core does not pass REGISTER bodies on.
     pub async fn publish_settings(&self, token: &str) -> Result<Response, Error> {
         let settings = PocSettings { client: self.config().client_id.clone() };
         let draft = self
-            .draft(Method::Publish, Service::Base)
+            .routed_draft(Method::Publish, Service::Base)
             .header("Event", "poc-settings")
             .header("Expires", FOREVER);
         success(
@@ -229,9 +243,18 @@ impl Handset {
         Dialog::start(self.config().public_identity.as_str(), self.config().psi.as_str())
     }
 
-    /// Starts a request outside any dialog.
+    /// Starts a request outside any dialog. It has no Route, so only the flow that it is sent on proves whose it is.
     pub fn draft(&self, method: Method, service: Service) -> Draft {
         for_service(self.new_dialog().request(method), service)
+    }
+
+    /// Like [`Self::new_dialog`], but along the Service-Route. That proves the handset even if a NAT has changed its port.
+    fn routed_dialog(&self) -> Dialog {
+        Dialog { routes: self.registration.lock().service_route.clone(), ..self.new_dialog() }
+    }
+
+    fn routed_draft(&self, method: Method, service: Service) -> Draft {
+        for_service(self.routed_dialog().request(method), service)
     }
 
     /// Sends before it returns, and resolves to the final response whatever that is.

@@ -69,7 +69,7 @@ impl Handset {
         take_over: bool,
     ) -> Result<Tuple, Error> {
         if !self.subscribed.lock().contains(&kind) {
-            self.subscribe(&mut self.new_dialog(), kind, FOREVER).await?;
+            self.subscribe(&mut self.routed_dialog(), kind, FOREVER).await?;
             self.subscribed.lock().push(kind);
         }
         let tuple = |entries| Tuple {
@@ -85,8 +85,10 @@ impl Handset {
             publication,
             take_over,
         };
-        let draft =
-            self.draft(Method::Publish, Service::Base).header("Event", "presence").header("Expires", FOREVER);
+        let draft = self
+            .routed_draft(Method::Publish, Service::Base)
+            .header("Event", "presence")
+            .header("Expires", FOREVER);
         let mut notifications = self.notifications();
         success(
             self.request(

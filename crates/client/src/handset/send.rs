@@ -24,8 +24,9 @@ pub enum Sent {
 impl Handset {
     /// Sends before it returns, so messages keep the order of the calls however the futures are awaited.
     pub fn send(&self, message: &Message) -> impl Future<Output = Result<Sent, Error>> + use<> {
-        let request =
-            self.body_of(message).map(|body| self.request(self.draft(Method::Message, Service::Sds), body));
+        let request = self
+            .body_of(message)
+            .map(|body| self.request(self.routed_draft(Method::Message, Service::Sds), body));
         async move {
             let response = request?.await?;
             if response.status != Status::MULTIPLE_CHOICES {
@@ -114,7 +115,7 @@ impl Handset {
     }
 
     pub(crate) async fn tell(&self, service: Service, body: Body) -> Result<(), Error> {
-        success(self.request(self.draft(Method::Message, service), body).await?).map(drop)
+        success(self.request(self.routed_draft(Method::Message, service), body).await?).map(drop)
     }
 
     /// The parts that say whom a request is for.

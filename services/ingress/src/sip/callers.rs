@@ -16,7 +16,8 @@ const MAX_CACHED_CALLERS: usize = 200_000;
 
 /// Asks the registrar whose a request is, with a cache in front. It also tells it when a client's connection ends.
 pub(crate) struct Callers {
-    cache: Cache<OriginKey, Caller>,
+    /// Each with its Service-Route. A request that shows another may be from another client.
+    cache: Cache<OriginKey, (Caller, Option<u128>)>,
     /// Each open connection, with each user who has proved itself on it.
     watched: Arc<Mutex<HashSet<(FlowId, UserId)>>>,
     registrar: Arc<Registrar>,
@@ -35,7 +36,10 @@ impl Callers {
 
     /// Returns the last known caller. Policy checks the binding, so one that has gone since gets no further.
     pub(super) fn cached(&self, origin: &Origin) -> Option<Caller> {
-        origin.remote_caller().or_else(|| self.cache.get(&origin.key()))
+        origin.remote_caller().or_else(|| {
+            let (caller, route) = self.cache.get(&origin.key())?;
+            origin.route().is_none_or(|shown| route == Some(shown)).then_some(caller)
+        })
     }
 
     /// Returns who is logged on at this origin now, by the store. A request that shows its client's Service-Route
@@ -60,10 +64,11 @@ impl Callers {
 
     /// Remembers what the registrar has made of a request from an origin.
     pub(super) fn note(&self, origin: &Origin, standing: &Standing) {
-        let (Standing::Reached(caller, _) | Standing::OnOwnFlow(caller, _)) = standing else {
+        let (Standing::Reached(caller, binding) | Standing::OnOwnFlow(caller, binding)) = standing else {
             return self.forget(origin);
         };
-        self.cache.insert(origin.key(), caller.clone());
+        let own_route = || u128::from_str_radix(&binding.sip()?.registration.as_ref()?.route, 16).ok();
+        self.cache.insert(origin.key(), (caller.clone(), origin.route().or_else(own_route)));
         if let Some(flow) = origin.own_flow().filter(|flow| flow.id().transport != Transport::Udp) {
             flow.vouch();
             self.watch(flow, &caller.user);

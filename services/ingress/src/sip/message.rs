@@ -41,11 +41,12 @@ impl MessageHandler {
         let Transaction { origin, permit, span, request, .. } = transaction;
         let origin = origin.as_ref().ok_or(Refusal::NotLoggedOn)?;
         let entry = CacheEntry { callers: &self.callers, origin };
-        let (caller, is_cached) = match self.callers.cached(origin) {
-            Some(caller) => (caller, origin.peer_role().is_none()),
-            None => (entry.refresh().await?, false),
+        let caller = match self.callers.cached(origin) {
+            Some(caller) => caller,
+            None => entry.refresh().await?,
         };
-        let cache = is_cached.then_some(&entry as &dyn CallerCache);
+        // Even one that has just been looked up may move to another of its flows before policy looks.
+        let cache = origin.peer_role().is_none().then_some(&entry as &dyn CallerCache);
         Ok(match self.pipeline.submit(caller, cache, proposal?, ticket, permit, span).await? {
             Accepted::ForDelivery(_) => Reply::new(Status::ACCEPTED),
             Accepted::Noted => Reply::new(Status::OK),

@@ -22,8 +22,8 @@ pub(crate) struct Origin {
     flow: Option<Flow>,
 }
 
-/// All that decides whose a request is. Unlike an [`Origin`], it keeps no connection's memory in use.
-pub(super) type OriginKey = (Source, Identity, Option<u128>);
+/// Unlike an [`Origin`], it keeps no connection's memory in use.
+pub(super) type OriginKey = (Source, Identity);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Source {
@@ -49,7 +49,11 @@ impl Origin {
     }
 
     pub(super) fn key(&self) -> OriginKey {
-        (self.source.clone(), self.public_identity.clone(), self.route)
+        (self.source.clone(), self.public_identity.clone())
+    }
+
+    pub(super) fn route(&self) -> Option<u128> {
+        self.route
     }
 
     pub(super) fn is_behind_core(&self) -> bool {

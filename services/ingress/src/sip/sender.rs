@@ -124,6 +124,13 @@ impl MessageSender {
         self.left.peek(&offer.binding().attachment).is_some()
     }
 
+    /// Has the client's next flow tried, after an invitation on this one has failed.
+    pub(crate) async fn note_failed_invitation(&self, offer: &Offer) {
+        let Some(contact) = offer.binding().sip().filter(|contact| contact.has_other_flows) else { return };
+        let is_closed = contact.connection != 0 && self.router.flow_to(contact).is_none();
+        self.report(offer, if is_closed { Failure::Closed } else { Failure::Silent }).await;
+    }
+
     /// Has the registrar turn to another of the client's flows, if it has one.
     async fn report(&self, offer: &Offer, failure: Failure) {
         let Some(contact) = offer.binding().sip().filter(|contact| contact.has_other_flows) else { return };

@@ -51,7 +51,10 @@ impl Absentees {
         for bindings in of_users {
             let Some(missed) = self.waiting.pop_front() else { break };
             let current = bindings.as_ref().and_then(|all| all.of_client(missed.client.id.as_str(), now));
-            if current.is_some() && current != missed.binding.as_ref() {
+            // The rest of a binding also changes when a connection closes.
+            if current.is_some()
+                && current.map(Binding::route_hint) != missed.binding.as_ref().map(Binding::route_hint)
+            {
                 returned.push(missed.client);
             } else {
                 self.waiting.push_back(missed);

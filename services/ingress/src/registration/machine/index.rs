@@ -123,14 +123,18 @@ impl Write {
     /// Returns the leads from each flow of a client that is logged on.
     pub(super) fn origins(caller: &Caller, binding: &Binding) -> Vec<Self> {
         let identity = binding.sip().map_or("", |contact| &contact.public_identity);
-        let origin = |flow: &SipFlow| Self::Origin {
+        // The first release would have the binding name its own process if it heard a UDP flow that is not the first.
+        // Without the attachment it refuses that flow instead. This build does not look at it.
+        let attachment =
+            |position, flow: &SipFlow| if position > 0 && flow.is_datagram() { 0 } else { caller.attachment };
+        let origin = |(position, flow): (usize, &SipFlow)| Self::Origin {
             name: flow_name(identity, flow),
-            caller: caller.clone(),
+            caller: Caller { attachment: attachment(position, flow), ..caller.clone() },
             identity: identity.into(),
             flow: flow.clone(),
             until: Timestamp(binding.token_expires_at),
         };
-        Registration::of(binding).flows.iter().map(origin).collect()
+        Registration::of(binding).flows.iter().enumerate().map(origin).collect()
     }
 
     /// Returns the leads from a client's Call-IDs.
