@@ -105,15 +105,23 @@ async fn the_dialog_and_msrp_path_of_another_user_cannot_be_used(setup: Setup) {
     assert!(is_heard().await);
 
     let answer = answer.lock().take().unwrap();
-    let mut copy = Dialog {
+    let own = Dialog {
         call_id: answer.header("Call-ID").unwrap().into(),
         local_tag: answer.tag_of("From").unwrap(),
         remote_tag: answer.tag_of("To"),
         cseq: 100,
         ..alice.new_dialog()
     };
-    for method in [Method::Invite, Method::Bye] {
-        assert_eq!(code(&carol.request(copy.request(method), Body::default()).await.unwrap()), "481");
+    // The Call-ID and both tags together are the proof, so carol lacks one of them each time.
+    let guess = mcdata_sip::random_token;
+    for mut copy in [
+        Dialog { remote_tag: Some(guess()), ..own.clone() },
+        Dialog { local_tag: guess(), ..own.clone() },
+        Dialog { call_id: guess(), ..own },
+    ] {
+        for method in [Method::Invite, Method::Bye] {
+            assert_eq!(code(&carol.request(copy.request(method), Body::default()).await.unwrap()), "481");
+        }
     }
     let sdp = String::from_utf8_lossy(&answer.body);
     let path = sdp.lines().find_map(|line| line.strip_prefix("a=path:")).unwrap();

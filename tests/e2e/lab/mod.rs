@@ -8,6 +8,7 @@ pub(crate) mod parties;
 mod process;
 pub(crate) mod raw_msrp;
 pub(crate) mod raw_sip;
+mod raw_socket;
 #[path = "../../faults/rig/relay.rs"]
 mod relay;
 mod resources;

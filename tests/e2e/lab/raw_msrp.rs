@@ -10,12 +10,12 @@ use mcdata_wire::{
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
+    net::{TcpListener, TcpStream},
 };
 
 use super::{
     raw_sip::{PATH, Text},
-    soon,
+    soon, to,
 };
 
 const BOUNDARY: &str = "sds-boundary";
@@ -35,6 +35,7 @@ pub(crate) struct Link {
     stream: TcpStream,
     decoder: Decoder,
     pub(crate) to_path: String,
+    pub(crate) from_path: String,
     /// Added to each SEND that has a body.
     pub(crate) headers: String,
 }
@@ -43,15 +44,55 @@ impl Link {
     /// Connects to the path in the SDP of `sip`, without naming a session.
     pub(crate) async fn connect(sip: &Text) -> Self {
         let uri: Uri = sip.line("a=path:").parse().unwrap();
-        let stream = TcpStream::connect((uri.host.as_str(), uri.port)).await.unwrap();
+        Self::on(TcpStream::connect((uri.host.as_str(), uri.port)).await.unwrap(), uri.to_string())
+    }
+
+    /// Takes the connection that the server makes, and answers the SEND that binds it.
+    pub(crate) async fn accept(listener: &TcpListener) -> Self {
+        let (stream, _) = soon("an MSRP connection", listener.accept()).await.unwrap();
+        let mut link = Self::on(stream, String::new());
+        let (head, ..) = link.frame().await;
+        [link.to_path, link.from_path] = ["From-Path", "To-Path"].map(|name| head.header(name).unwrap().into());
+        link.answer(head).await;
+        link
+    }
+
+    fn on(stream: TcpStream, to_path: String) -> Self {
         let headers = format!("Content-Type: multipart/mixed;boundary={BOUNDARY}\r\n");
-        Self { stream, decoder: Decoder::default(), to_path: uri.to_string(), headers }
+        Self { stream, decoder: Decoder::default(), to_path, from_path: PATH.into(), headers }
     }
 
     pub(crate) async fn bind(sip: &Text) -> Self {
-        let mut link = Self::connect(sip).await;
+        Self::bind_from(sip, PATH).await
+    }
+
+    pub(crate) async fn bind_from(sip: &Text, path: &str) -> Self {
+        let mut link = Self { from_path: path.into(), ..Self::connect(sip).await };
         assert_eq!(link.send("bind", "1-0/0", b"", '$').await, 200);
         link
+    }
+
+    pub(crate) async fn say(&mut self, text: &str) {
+        assert_eq!(self.send(&random_token(), "1-*/*", &content(&to("anyone", text)), '$').await, 200);
+    }
+
+    /// Takes the next message, which must be this text.
+    pub(crate) async fn hears(&mut self, text: &str) {
+        let body = String::from_utf8_lossy(&self.take_rest().await.0).into_owned();
+        assert!(body.contains(text), "expected {text:?} in {body:?}");
+    }
+
+    /// Sends a REPORT on the whole of a message that came in one chunk.
+    pub(crate) async fn report(&mut self, send: &Head, status: &str) {
+        let total = send.byte_range().unwrap().total.unwrap();
+        let report = format!(
+            "MSRP report REPORT\r\nTo-Path: {}\r\nFrom-Path: {}\r\nMessage-ID: {}\r\n\
+             Byte-Range: 1-{total}/{total}\r\nStatus: 000 {status}\r\n-------report$\r\n",
+            self.to_path,
+            self.from_path,
+            send.header("Message-ID").unwrap()
+        );
+        self.stream.write_all(report.as_bytes()).await.unwrap();
     }
 
     /// Sends one chunk, and returns the status of its response.
@@ -66,8 +107,8 @@ impl Link {
     pub(crate) async fn write(&mut self, message_id: &str, range: &str, data: &[u8], flag: char) {
         let transaction = random_token();
         let head = format!(
-            "MSRP {transaction} SEND\r\nTo-Path: {}\r\nFrom-Path: {PATH}\r\nMessage-ID: {message_id}\r\nByte-Range: {range}\r\n",
-            self.to_path
+            "MSRP {transaction} SEND\r\nTo-Path: {}\r\nFrom-Path: {}\r\nMessage-ID: {message_id}\r\nByte-Range: {range}\r\n",
+            self.to_path, self.from_path
         );
         let body = if data.is_empty() {
             Vec::new()
@@ -104,8 +145,8 @@ impl Link {
     pub(crate) async fn answer(&mut self, Head { transaction, kind, .. }: Head) {
         assert_eq!(kind, Kind::Send);
         let response = format!(
-            "MSRP {transaction} 200 OK\r\nTo-Path: {}\r\nFrom-Path: {PATH}\r\n-------{transaction}$\r\n",
-            self.to_path
+            "MSRP {transaction} 200 OK\r\nTo-Path: {}\r\nFrom-Path: {}\r\n-------{transaction}$\r\n",
+            self.to_path, self.from_path
         );
         self.stream.write_all(response.as_bytes()).await.unwrap();
     }

@@ -1,15 +1,16 @@
-//! A SIP client on UDP that does only what it is told, and shares no SIP code with the server.
+//! A SIP client that does only what it is told, and shares no SIP code with the server.
+
+use std::net::SocketAddr;
 
 use mcdata_client::Target;
-use mcdata_sip::random_token;
+use mcdata_sip::{Transport, random_token};
 use mcdata_wire::{
     Service, media_type,
     multipart::{Body, Part},
     xml::{Info, RequestType, ResourceLists},
 };
-use tokio::net::UdpSocket;
 
-use super::{Lab, id, info_part, soon};
+use super::{Lab, id, info_part, raw_socket::RawSocket, soon};
 
 /// The MSRP URI of every raw client. It always connects, so nothing listens there.
 pub(crate) const PATH: &str = "msrp://127.0.0.1:9/raw;tcp";
@@ -28,6 +29,11 @@ impl Text {
         self.lines(prefix).first().unwrap_or_else(|| panic!("no {prefix} in {}", self.0))
     }
 
+    /// The number in the CSeq.
+    pub(crate) fn sequence(&self) -> u32 {
+        self.line("CSeq: ").split(' ').next().unwrap().parse().unwrap()
+    }
+
     pub(crate) fn status(&self) -> u16 {
         self.0[8..11].parse().unwrap()
     }
@@ -36,15 +42,17 @@ impl Text {
 /// The values of From, To and Call-ID in this end's requests.
 #[derive(Clone)]
 pub(crate) struct Dialog {
-    from: String,
+    pub(crate) from: String,
     pub(crate) to: String,
-    call_id: String,
+    pub(crate) call_id: String,
 }
 
 pub(crate) struct Phone {
-    socket: UdpSocket,
+    socket: RawSocket,
     name: String,
     client: String,
+    /// Those that it declares in its Contact.
+    services: &'static [Service],
 }
 
 pub(crate) fn sdp(path: &str, setup: &str) -> Part {
@@ -72,18 +80,47 @@ pub(crate) fn offer(kind: RequestType, target: &Target) -> Body {
 impl Phone {
     /// It is affiliated to whatever its profile says.
     pub(crate) async fn log_on(lab: &Lab, name: &str) -> Self {
-        let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-        socket.connect(lab.config(name).server).await.unwrap();
-        let phone = Self { socket, name: name.into(), client: uuid::Uuid::new_v4().urn().to_string() };
+        let phone = Self::connect(name, lab.config(name).server, Transport::Udp, &[Service::Base, Service::Sds]).await;
+        phone.register(lab).await;
+        phone
+    }
+
+    /// A client at the first ingress process, which also takes tunnels.
+    pub(crate) async fn log_on_over(lab: &Lab, name: &str, transport: Transport) -> Self {
+        const SERVICES: [Service; 3] = [Service::Base, Service::Sds, Service::IpConnectivity];
+        let phone = Self::connect(name, lab.sip(1), transport, &SERVICES).await;
+        phone.register(lab).await;
+        phone
+    }
+
+    async fn connect(name: &str, server: SocketAddr, transport: Transport, services: &'static [Service]) -> Self {
+        let (socket, client) = (RawSocket::connect(server, transport).await, uuid::Uuid::new_v4().urn());
+        Self { socket, name: name.into(), client: client.to_string(), services }
+    }
+
+    /// The same client on a new flow, on which it has said nothing yet.
+    pub(crate) async fn elsewhere(&self, server: SocketAddr, transport: Transport) -> Self {
+        Self { client: self.client.clone(), ..Self::connect(&self.name, server, transport, self.services).await }
+    }
+
+    pub(crate) async fn register(&self, lab: &Lab) {
+        self.register_for(lab, 3600).await;
+    }
+
+    pub(crate) async fn register_for(&self, lab: &Lab, seconds: u32) {
         let info = Info {
-            access_token: Some(lab.token(name)),
-            client_id: phone.client.parse().ok(),
+            access_token: Some(lab.token(&self.name)),
+            client_id: self.client.parse().ok(),
             ..Info::default()
         };
-        let dialog = Dialog { to: format!("<{}>", id(name)), ..phone.new_dialog() };
-        phone.request(&dialog, "1 REGISTER", "Expires: 3600\r\n", &Body(vec![info_part(&info)])).await;
-        assert_eq!(phone.response("1 REGISTER").await.status(), 200);
-        phone
+        let dialog = Dialog { to: format!("<{}>", id(&self.name)), ..self.new_dialog() };
+        self.request(&dialog, "1 REGISTER", &format!("Expires: {seconds}\r\n"), &Body(vec![info_part(&info)])).await;
+        assert_eq!(self.response("1 REGISTER").await.status(), 200);
+    }
+
+    /// The URI in its Contact.
+    pub(crate) fn contact(&self) -> String {
+        format!("sip:{}@{}", self.name, self.socket.address())
     }
 
     pub(crate) fn new_dialog(&self) -> Dialog {
@@ -105,12 +142,30 @@ impl Phone {
         let ((number, method), [by_tag, by_icsi]) =
             (cseq.split_once(' ').unwrap(), Service::Sds.accept_contact());
         let head = format!(
-            "{method} sip:mcdata@rail.example SIP/2.0\r\nVia: SIP/2.0/UDP {};rport;branch=z9hG4bK{call_id}{number}\r\n\
+            "{method} sip:mcdata@rail.example SIP/2.0\r\nVia: SIP/2.0/{} {};rport;branch=z9hG4bK{call_id}{number}\r\n\
              From: {from}\r\nTo: {to}\r\nCall-ID: {call_id}\r\nCSeq: {cseq}\r\n\
              Accept-Contact: {by_tag}\r\nAccept-Contact: {by_icsi}\r\n{headers}",
-            self.socket.local_addr().unwrap()
+            self.socket.transport(),
+            self.socket.address()
         );
         self.send(head, body).await;
+    }
+
+    /// Sends a request, and returns its final response, which it acknowledges if that is needed.
+    pub(crate) async fn ask(&self, dialog: &Dialog, cseq: &str, headers: &str, body: &Body) -> Text {
+        self.request(dialog, cseq, headers, body).await;
+        let response = self.response(cseq).await;
+        if let Some(number) = cseq.strip_suffix(" INVITE") {
+            self.request(dialog, &format!("{number} ACK"), "", &Body::default()).await;
+        }
+        response
+    }
+
+    /// Answers the next request with this method 200, and returns it.
+    pub(crate) async fn take(&self, method: &str) -> Text {
+        let request = self.incoming(method).await;
+        self.reply(&request, "200 OK", "", &Body::default()).await;
+        request
     }
 
     /// Returns the dialog that a 200 to an INVITE makes.
@@ -158,11 +213,9 @@ impl Phone {
     }
 
     pub(crate) async fn first(&self, wanted: impl Fn(&Text) -> bool) -> Text {
-        let mut buffer = vec![0; 65_536];
-        soon(&format!("a datagram for {}", self.name), async {
+        soon(&format!("a message for {}", self.name), async {
             loop {
-                let length = self.socket.recv(&mut buffer).await.unwrap();
-                let text = Text(String::from_utf8_lossy(&buffer[..length]).into());
+                let text = Text(self.socket.receive().await);
                 if wanted(&text) {
                     return text;
                 }
@@ -172,14 +225,14 @@ impl Phone {
     }
 
     async fn send(&self, mut head: String, body: &Body) {
-        let tags = Service::contact_parameters(&[Service::Base, Service::Sds]);
-        head += &format!("Contact: <sip:{}@{}>{tags}\r\n", self.name, self.socket.local_addr().unwrap());
+        let tags = Service::contact_parameters(self.services);
+        head += &format!("Contact: <{}>{tags}\r\n", self.contact());
         let (content_type, bytes) =
             if body.0.is_empty() { Default::default() } else { body.encode("boundary") };
         if !bytes.is_empty() {
             head += &format!("Content-Type: {content_type}\r\n");
         }
         head += &format!("Content-Length: {}\r\n\r\n", bytes.len());
-        self.socket.send(&[head.as_bytes(), &bytes].concat()).await.unwrap();
+        self.socket.send(&[head.as_bytes(), &bytes].concat()).await;
     }
 }
