@@ -46,6 +46,7 @@ mod log_on;
 mod messages;
 mod moving;
 mod moving_calls;
+mod moving_subscriptions;
 mod msrp;
 mod msrp_relays;
 mod operations;

@@ -1,7 +1,11 @@
 //! Sessions and tunnels whose client moves: to another port, transport or ingress process.
 
 use mcdata_client::{Change, Handset, Session, Target, TunnelAnswer};
-use mcdata_sip::{Transport, Transport::{Tcp, Udp}, random_token};
+use mcdata_sip::{
+    Transport,
+    Transport::{Tcp, Udp},
+    random_token,
+};
 use mcdata_wire::{
     Service, gre, media_type,
     multipart::{Body, Part},
@@ -85,7 +89,10 @@ async fn a_request_with_the_tags_takes_its_call_to_any_flow(setup: Setup) {
         if !body.0.is_empty() {
             let here = format!("@{};transport={}", lab.sip(replica), transport.to_string().to_lowercase());
             assert!(response.line("Contact: ").contains(&here), "{response:?}");
-            assert_eq!((response.line("o="), response.line("a=path:")), (answer.line("o="), answer.line("a=path:")));
+            assert_eq!(
+                (response.line("o="), response.line("a=path:")),
+                (answer.line("o="), answer.line("a=path:"))
+            );
         }
         talks(&mut link, &at_alice).await;
     }
@@ -107,7 +114,8 @@ async fn a_request_with_the_tags_takes_its_call_to_any_flow(setup: Setup) {
 async fn an_address_a_from_and_a_client_id_give_a_stranger_nothing(setup: Setup) {
     let lab = setup.start().await;
     let Call { bob, dialog, answer, mut link, at_alice, _alice } = Call::open(&lab, Udp).await;
-    let retagged = |address: &str| format!("{};tag={}", address.split(";tag=").next().unwrap(), random_token());
+    let retagged =
+        |address: &str| format!("{};tag={}", address.split(";tag=").next().unwrap(), random_token());
     let guesses = [
         Dialog { to: retagged(&dialog.to), ..dialog.clone() },
         Dialog { from: retagged(&dialog.from), ..dialog.clone() },
@@ -147,15 +155,16 @@ async fn the_servers_requests_follow_a_client_that_logs_on_elsewhere(setup: Setu
 
     // The upgrade first goes to a flow that has fallen silent.
     let third = first.elsewhere(lab.sip(1), Tcp).await;
-    let (upgraded, invite) = tokio::join!(at_alice.change(Change { emergency: Some(true), ..Change::default() }), async {
-        let unanswered = second.incoming("INVITE").await;
-        assert_eq!(request_uri(&unanswered), second.contact());
-        third.register(&lab).await;
-        let invite = third.incoming("INVITE").await;
-        assert!(invite.0.contains("<emergency-ind>true<") && invite.sequence() > unanswered.sequence());
-        third.accept(&invite, "").await;
-        invite
-    });
+    let (upgraded, invite) =
+        tokio::join!(at_alice.change(Change { emergency: Some(true), ..Change::default() }), async {
+            let unanswered = second.incoming("INVITE").await;
+            assert_eq!(request_uri(&unanswered), second.contact());
+            third.register(&lab).await;
+            let invite = third.incoming("INVITE").await;
+            assert!(invite.0.contains("<emergency-ind>true<") && invite.sequence() > unanswered.sequence());
+            third.accept(&invite, "").await;
+            invite
+        });
     upgraded.unwrap();
     assert_eq!(invite.line("P-Asserted-Identity: "), format!("<{}>", id("mcdata")));
 
@@ -250,14 +259,16 @@ fn tunnel_sdp(port: u16) -> Part {
 async fn a_new_offer_moves_the_end_of_a_tunnel(setup: Setup) {
     let lab = setup.start().await;
     let (bob, alice) = (Phone::log_on_over(&lab, "bob", Tcp).await, lab.user("alice").await);
-    let [old, new] = [UdpSocket::bind("127.0.0.1:0").await.unwrap(), UdpSocket::bind("127.0.0.1:0").await.unwrap()];
+    let [old, new] =
+        [UdpSocket::bind("127.0.0.1:0").await.unwrap(), UdpSocket::bind("127.0.0.1:0").await.unwrap()];
     let end = |socket: &UdpSocket| tunnel_sdp(socket.local_addr().unwrap().port());
     let mut invitation = offer(RequestType::OneToOneIpconn, &Target::User(id("alice")));
     invitation.0[0] = end(&old);
     let service = format!("Accept-Contact: {}\r\n", Service::IpConnectivity.accept_contact().join(", "));
     let accept = async { invited(&alice).await.accept_tunnel(&TunnelAnswer::default()).await.unwrap() };
     let ((dialog, answer), at_alice) = tokio::join!(bob.call(&service, &invitation), accept);
-    let relay = format!("{}:{}", answer.line("c=IN IP4 "), answer.line("m=application ").split(' ').next().unwrap());
+    let relay =
+        format!("{}:{}", answer.line("c=IN IP4 "), answer.line("m=application ").split(' ').next().unwrap());
     let datagram = |packet: &[u8]| [&gre::header_for(packet).unwrap()[..], packet].concat();
     let carries = async |socket: &UdpSocket, mark| {
         let (packet, mut arrived) = (packet(4, 40, mark), Vec::with_capacity(100));
@@ -272,7 +283,8 @@ async fn a_new_offer_moves_the_end_of_a_tunnel(setup: Setup) {
     let again = bob.elsewhere(lab.sip(2), Tcp).await;
     drop(bob);
     let not_allowed = String::from_utf8_lossy(&end(&new).content).replace("127.0.0.1", "0.0.0.0");
-    let refused = again.ask(&dialog, "2 INVITE", "", &Body(vec![Part::new(media_type::SDP, not_allowed)])).await;
+    let refused =
+        again.ask(&dialog, "2 INVITE", "", &Body(vec![Part::new(media_type::SDP, not_allowed)])).await;
     assert_eq!(refused.status(), 488);
     carries(&old, 2).await;
 

@@ -63,8 +63,11 @@ async fn the_subscription_of_another_user_cannot_be_ended(setup: Setup) {
     let [alice, bob] = lab.users(["alice", "bob"]).await;
     let mut dialog = alice.new_dialog();
     alice.subscribe(&mut dialog, PresenceKind::Affiliation, FOREVER).await.unwrap();
-    for (from, expected) in [(&alice, "404/141"), (&bob, "481")] {
-        let mut copy = Dialog { local_uri: from.config().public_identity.to_string(), ..dialog.clone() };
+    // With alice's From, the server's tag would be proof.
+    let (guessed, own) = (Some(mcdata_sip::random_token()), dialog.remote_tag.clone());
+    for (from, remote_tag, expected) in [(&alice, guessed, "404/141"), (&bob, own, "481")] {
+        let local_uri = from.config().public_identity.to_string();
+        let mut copy = Dialog { local_uri, remote_tag, ..dialog.clone() };
         assert_eq!(outcome(bob.subscribe(&mut copy, PresenceKind::Affiliation, 0).await), expected);
     }
     alice.subscribe(&mut dialog, PresenceKind::Affiliation, FOREVER).await.unwrap();

@@ -190,22 +190,27 @@ impl IngressPool {
             .map(|binding| &binding.ingress)
             .collect();
         for holder in holders {
-            let request = AnnounceRequest {
+            self.announce_to_holder(AnnounceRequest {
                 user: user.into(),
                 topic: topic.into(),
                 publication: publication.into(),
                 holder: holder.clone(),
-            };
-            let candidates = self.process(holder).into_iter().chain([self.any.clone()]);
-            tokio::spawn(async move {
-                for process in candidates {
-                    match process.client.clone().announce(request.clone()).await {
-                        Ok(_) => return,
-                        Err(status) => tracing::debug!(%status, "could not announce a change"),
-                    }
-                }
+                for_detours: false,
             });
         }
+    }
+
+    /// Tells the one process that the request names, or any other if that is gone.
+    pub fn announce_to_holder(&self, request: AnnounceRequest) {
+        let candidates = self.process(&request.holder).into_iter().chain([self.any.clone()]);
+        tokio::spawn(async move {
+            for process in candidates {
+                match process.client.clone().announce(request.clone()).await {
+                    Ok(_) => return,
+                    Err(status) => tracing::debug!(%status, "could not announce a change"),
+                }
+            }
+        });
     }
 }
 

@@ -184,6 +184,7 @@ impl IngressService for InternalService {
             topic: announcement.topic(),
             holder: announcement.holder,
             publication: announcement.publication,
+            for_detours: announcement.for_detours,
         };
         let user = UserId::new(announcement.user);
         self.api.receivers.announce(&user);

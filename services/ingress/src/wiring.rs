@@ -93,7 +93,8 @@ pub fn run(
     let callers = Arc::new(sip::Callers::new(&registrar, &sip_registrar));
     let responses = Arc::new(sip::Responses::new(&settings, &refusals, metrics));
     let subscriptions = Arc::new(sip::SubscriptionStore::new(store, &registrar, &processes));
-    let notifier = Arc::new(sip::Notifier::new(&subscriptions, &registrar, &presence, &router, &settings));
+    let notifier =
+        Arc::new(sip::Notifier::new(&subscriptions, &registrar, &presence, &router, &settings, &processes));
     let call_context = sip::CallContext {
         replies: sip::CallReplies::new(&responses, &settings, config.session_timers),
         locator: sip::Locator::new(&registrar, &router),

@@ -52,7 +52,8 @@ impl Link {
         let (stream, _) = soon("an MSRP connection", listener.accept()).await.unwrap();
         let mut link = Self::on(stream, String::new());
         let (head, ..) = link.frame().await;
-        [link.to_path, link.from_path] = ["From-Path", "To-Path"].map(|name| head.header(name).unwrap().into());
+        [link.to_path, link.from_path] =
+            ["From-Path", "To-Path"].map(|name| head.header(name).unwrap().into());
         link.answer(head).await;
         link
     }

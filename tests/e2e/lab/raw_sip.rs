@@ -80,7 +80,9 @@ pub(crate) fn offer(kind: RequestType, target: &Target) -> Body {
 impl Phone {
     /// It is affiliated to whatever its profile says.
     pub(crate) async fn log_on(lab: &Lab, name: &str) -> Self {
-        let phone = Self::connect(name, lab.config(name).server, Transport::Udp, &[Service::Base, Service::Sds]).await;
+        let phone =
+            Self::connect(name, lab.config(name).server, Transport::Udp, &[Service::Base, Service::Sds])
+                .await;
         phone.register(lab).await;
         phone
     }
@@ -93,14 +95,22 @@ impl Phone {
         phone
     }
 
-    async fn connect(name: &str, server: SocketAddr, transport: Transport, services: &'static [Service]) -> Self {
+    async fn connect(
+        name: &str,
+        server: SocketAddr,
+        transport: Transport,
+        services: &'static [Service],
+    ) -> Self {
         let (socket, client) = (RawSocket::connect(server, transport).await, uuid::Uuid::new_v4().urn());
         Self { socket, name: name.into(), client: client.to_string(), services }
     }
 
     /// The same client on a new flow, on which it has said nothing yet.
     pub(crate) async fn elsewhere(&self, server: SocketAddr, transport: Transport) -> Self {
-        Self { client: self.client.clone(), ..Self::connect(&self.name, server, transport, self.services).await }
+        Self {
+            client: self.client.clone(),
+            ..Self::connect(&self.name, server, transport, self.services).await
+        }
     }
 
     pub(crate) async fn register(&self, lab: &Lab) {
@@ -114,7 +124,13 @@ impl Phone {
             ..Info::default()
         };
         let dialog = Dialog { to: format!("<{}>", id(&self.name)), ..self.new_dialog() };
-        self.request(&dialog, "1 REGISTER", &format!("Expires: {seconds}\r\n"), &Body(vec![info_part(&info)])).await;
+        self.request(
+            &dialog,
+            "1 REGISTER",
+            &format!("Expires: {seconds}\r\n"),
+            &Body(vec![info_part(&info)]),
+        )
+        .await;
         assert_eq!(self.response("1 REGISTER").await.status(), 200);
     }
 

@@ -29,18 +29,20 @@ impl Retry {
             }
             // 430 is from a proxy that has lost its flow to the peer (RFC 5626 11.5).
             Status(430 | 480 | 500 | 502 | 503 | 504) => {
-                retry_after(refusal).map_or(Self::Sometime, Self::After)
+                refusal.retry_after().map_or(Self::Sometime, Self::After)
             }
             _ => Self::Never,
         }
     }
 }
 
-/// The number may be followed by a comment, and by parameters.
-fn retry_after(response: &Response) -> Option<Duration> {
-    let value = response.header("Retry-After")?;
-    let seconds: u32 = value.trim().split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()?;
-    Some(Duration::from_secs(seconds.into()))
+impl Response {
+    /// The pause that it asks for. The number may be followed by a comment, and by parameters.
+    pub fn retry_after(&self) -> Option<Duration> {
+        let value = self.header("Retry-After")?;
+        let seconds: u32 = value.trim().split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()?;
+        Some(Duration::from_secs(seconds.into()))
+    }
 }
 
 #[cfg(test)]

@@ -15,6 +15,7 @@ mod log_on;
 mod mc_service;
 mod message;
 mod notify;
+mod notify_trigger;
 mod origin;
 mod parse;
 mod peer;

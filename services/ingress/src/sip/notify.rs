@@ -1,74 +1,33 @@
 //! NOTIFY of a user's affiliations or aliases (TS 24.282 8.3.2.5, 22.2.2.2.5).
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
+use mcdata_contracts::IngressPool;
 use mcdata_model::{Binding, Bindings, Timestamp, UserId};
 use mcdata_platform::{Outage, Sequencer, Ticket, retry};
-use mcdata_proto::internal::{ClientEntries, Subscription, Topic};
-use mcdata_sip::{Method, Status};
+use mcdata_proto::internal::{AnnounceRequest, ClientEntries, Subscription, Topic};
+use mcdata_sip::{Draft, Flow, Method, Response};
 use mcdata_wire::{
     media_type,
     xml::{Presence, PresenceKind, Tuple},
 };
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
+pub(crate) use super::notify_trigger::NotifyTrigger;
 use super::{
     body::seconds_until,
     dialog_owners::restored,
     routing::Router,
-    subscriptions::{SubscriptionStore, local_tag},
+    subscriptions::{SubscriptionStore, detour, local_tag},
 };
 use crate::{presence::PresenceClient, registration::Registrar, settings::Settings};
 
 /// How long a notification is tried for during an outage.
 const RETRY_TIME: Duration = Duration::from_secs(30);
-
-/// Why to notify, which also says whom.
-pub(crate) enum NotifyTrigger {
-    /// Subscribers to `topic` at the process `holder`, and any there whose subscription has run out.
-    Changed {
-        topic: Topic,
-        holder: String,
-        publication: String,
-    },
-    Subscribed {
-        local_tag: String,
-    },
-    /// The client may have missed something between its flows.
-    Moved {
-        log_on: u64,
-    },
-    LoggedOff(Box<Binding>),
-}
-
-impl NotifyTrigger {
-    /// Returns the binding to notify this subscription on, if the trigger concerns it.
-    fn concerns<'a>(
-        &'a self,
-        subscription: &Subscription,
-        bindings: &'a Bindings,
-        now: Timestamp,
-    ) -> Option<&'a Binding> {
-        let binding = bindings.of_log_on(subscription.log_on, now);
-        match self {
-            Self::Changed { topic, holder, .. } => {
-                let is_due = subscription.topic() == *topic || subscription.expires_at <= now.0;
-                binding.filter(|binding| is_due && binding.ingress == *holder)
-            }
-            Self::Subscribed { local_tag: tag } => binding.filter(|_| local_tag(subscription) == tag),
-            Self::Moved { log_on } => binding.filter(|_| subscription.log_on == *log_on),
-            Self::LoggedOff(ended) => Some(&**ended).filter(|ended| ended.log_on == subscription.log_on),
-        }
-    }
-
-    /// Returns why the subscription ends with this notification, if it does.
-    fn ends(&self, subscription: &Subscription, now: Timestamp) -> Option<&'static str> {
-        match self {
-            Self::LoggedOff(_) => Some("noresource"),
-            _ => (subscription.expires_at <= now.0).then_some("timeout"),
-        }
-    }
-}
+/// A NOTIFY that meets a passing fault is followed by this many more at most, each after a pause within these bounds.
+const MAX_REPEATS: u8 = 3;
+const LEAST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 /// Sends a user's state to its subscribed clients.
 pub(crate) struct Notifier {
@@ -77,6 +36,8 @@ pub(crate) struct Notifier {
     presence: Arc<PresenceClient>,
     router: Arc<Router>,
     settings: Arc<Settings>,
+    /// All ingress processes, this one included.
+    processes: IngressPool,
     /// The order of each user's notifications.
     order: Sequencer<UserId>,
 }
@@ -88,6 +49,7 @@ impl Notifier {
         presence: &Arc<PresenceClient>,
         router: &Arc<Router>,
         settings: &Arc<Settings>,
+        processes: &IngressPool,
     ) -> Self {
         Self {
             subscriptions: subscriptions.clone(),
@@ -95,6 +57,7 @@ impl Notifier {
             presence: presence.clone(),
             router: router.clone(),
             settings: settings.clone(),
+            processes: processes.clone(),
             order: Sequencer::default(),
         }
     }
@@ -113,12 +76,13 @@ impl Notifier {
         }));
     }
 
-    async fn notify_now(&self, user: &UserId, trigger: &NotifyTrigger) -> Result<(), Outage> {
+    async fn notify_now(self: &Arc<Self>, user: &UserId, trigger: &NotifyTrigger) -> Result<(), Outage> {
         let subscriptions = self.subscriptions.active(user).await?;
         if subscriptions.is_empty() {
             return Ok(());
         }
         let (bindings, now) = (self.registrar.bindings(user).await?, Timestamp::now());
+        self.pass_on_to_detours(user, trigger, &subscriptions, &bindings, now);
         for topic in [Topic::Affiliation, Topic::Alias] {
             let concerned = |subscription: &Subscription| {
                 trigger.concerns(subscription, &bindings, now).filter(|_| subscription.topic() == topic)
@@ -141,52 +105,126 @@ impl Notifier {
                 due
             };
             for (subscription, binding) in self.subscriptions.change(user, take_numbers).await? {
-                let body = document(user, &subscription, &state, trigger);
                 self.router.await_route(binding).await;
-                self.send_notify(user, trigger.ends(&subscription, now), subscription, binding, body);
+                let end = trigger.ends(&subscription, now);
+                let Some(flow) = self.flow_for(&subscription, binding, trigger) else {
+                    if end.is_none() && detour(&subscription, binding).is_some() {
+                        self.leave_detour(user, &subscription, &bindings, trigger).await?;
+                    }
+                    continue;
+                };
+                let body = document(user, &subscription, &state, trigger);
+                let Some(draft) = self.draft(&subscription, end, &flow) else { continue };
+                self.send(user, &subscription, trigger, &flow, &draft.body(media_type::PIDF, body));
             }
         }
         Ok(())
     }
 
-    fn send_notify(
+    /// A change is announced to the holders of bindings. Each passes it on to where its clients' detours lead.
+    fn pass_on_to_detours(
         &self,
         user: &UserId,
-        end: Option<&str>,
-        subscription: Subscription,
-        binding: &Binding,
-        body: String,
+        trigger: &NotifyTrigger,
+        subscriptions: &[Subscription],
+        bindings: &Bindings,
+        now: Timestamp,
     ) {
-        let Some(flow) = binding.sip().and_then(|contact| self.router.flow_to(contact)) else { return };
-        let Some(settings) = self.settings.get() else { return };
+        let NotifyTrigger::Changed { topic, holder, publication, for_detours: false } = trigger else {
+            return;
+        };
+        let elsewhere =
+            subscriptions.iter().filter(|known| trigger.is_news_to(known, now)).filter_map(|known| {
+                let binding =
+                    bindings.of_log_on(known.log_on, now).filter(|binding| binding.ingress == *holder)?;
+                Some(&detour(known, binding)?.ingress).filter(|ingress| *ingress != holder)
+            });
+        for process in elsewhere.collect::<BTreeSet<_>>() {
+            self.processes.announce_to_holder(AnnounceRequest {
+                user: user.into(),
+                topic: (*topic).into(),
+                publication: publication.clone(),
+                holder: process.clone(),
+                for_detours: true,
+            });
+        }
+    }
+
+    fn flow_for(
+        &self,
+        subscription: &Subscription,
+        binding: &Binding,
+        trigger: &NotifyTrigger,
+    ) -> Option<Flow> {
+        match trigger {
+            NotifyTrigger::Subscribed { flow: Some(flow), .. } => Some(flow.clone()),
+            _ => self.router.flow_to(detour(subscription, binding).unwrap_or(binding).sip()?),
+        }
+    }
+
+    /// Has a subscription whose detour has closed go by its client's binding again, starting with this notification.
+    async fn leave_detour(
+        &self,
+        user: &UserId,
+        subscription: &Subscription,
+        bindings: &Bindings,
+        trigger: &NotifyTrigger,
+    ) -> Result<(), Outage> {
+        let leave = |active: &mut Vec<Subscription>| {
+            let on_it = active.iter_mut().filter(|known| known.detour == subscription.detour);
+            on_it.for_each(|known| known.detour = None);
+        };
+        self.subscriptions.change(user, leave).await?;
+        let publication = trigger.publication(subscription).unwrap_or_default();
+        self.processes.announce(bindings, user.as_str(), subscription.topic(), &publication);
+        Ok(())
+    }
+
+    /// `end` is why the subscription ends with it, if it does.
+    fn draft(&self, subscription: &Subscription, end: Option<&str>, flow: &Flow) -> Option<Draft> {
         let state = match end {
             Some(reason) => format!("terminated;reason={reason}"),
             None => format!("active;expires={}", seconds_until(subscription.expires_at)),
         };
-        let dialog = restored(subscription.dialog.unwrap_or_default());
-        let draft = dialog
+        let draft = restored(subscription.dialog.clone()?)
             .draft(Method::Notify)
             .header("Contact", format_args!("<{}>", flow.contact("mcdata")))
-            .header("P-Asserted-Identity", format_args!("<{}>", settings.psi))
-            .header("Event", subscription.event)
-            .header("Subscription-State", state)
-            .body(media_type::PIDF, body);
-        let (response, subscriptions, user) =
-            (flow.request(&draft), self.subscriptions.clone(), user.clone());
+            .header("P-Asserted-Identity", format_args!("<{}>", self.settings.get()?.psi))
+            .header("Event", &subscription.event)
+            .header("Subscription-State", state);
+        Some(draft)
+    }
+
+    fn send(
+        self: &Arc<Self>,
+        user: &UserId,
+        subscription: &Subscription,
+        trigger: &NotifyTrigger,
+        flow: &Flow,
+        draft: &Draft,
+    ) {
+        let (response, notifier, user) = (flow.request(draft), self.clone(), user.clone());
+        let (tag, publication) = (local_tag(subscription).to_owned(), trigger.publication(subscription));
+        let count = if let NotifyTrigger::Repeat { count, .. } = trigger { count + 1 } else { 1 };
         tokio::spawn(async move {
             // Silence ends nothing, as a binding outlives its connection.
-            if response
-                .await
-                .is_ok_and(|response| [Status::DOES_NOT_EXIST, Status::BAD_EVENT].contains(&response.status))
-            {
-                let forget = |active: &mut Vec<Subscription>| {
-                    active.retain(|known| local_tag(known) != dialog.local_tag)
-                };
+            let Ok(response) = response.await else { return };
+            if ends_subscription(&response) {
+                let forget = |active: &mut Vec<Subscription>| active.retain(|known| local_tag(known) != tag);
                 // If this fails, the next notification is refused in its turn.
-                let _ = subscriptions.change(&user, forget).await;
+                let _ = notifier.subscriptions.change(&user, forget).await;
+            } else if matches!(response.status.0, 500 | 503 | 504) && count <= MAX_REPEATS {
+                sleep(response.retry_after().unwrap_or_default().clamp(LEAST_PAUSE, LONGEST_PAUSE)).await;
+                notifier.notify(&user, NotifyTrigger::Repeat { local_tag: tag, publication, count });
             }
         });
     }
+}
+
+/// By RFC 6665 4.2.2, but for 404 and 480. A core says those of a client that is out of coverage, and that will expect its
+/// subscription to be there when it is back.
+fn ends_subscription(response: &Response) -> bool {
+    matches!(response.status.0, 405 | 410 | 416 | 481..=485 | 489 | 501 | 604)
 }
 
 fn document(
@@ -205,14 +243,7 @@ fn document(
             take_over_possible: identities(&entries.take_over_possible),
         })
     });
-    let publication = match trigger {
-        NotifyTrigger::Changed { topic, publication, .. }
-            if *topic == subscription.topic() && !publication.is_empty() =>
-        {
-            Some(publication.clone())
-        }
-        _ => None,
-    };
+    let publication = trigger.publication(subscription);
     let kind =
         if subscription.topic() == Topic::Alias { PresenceKind::Alias } else { PresenceKind::Affiliation };
     let presence = user.as_str().parse().map(|user| Presence {
