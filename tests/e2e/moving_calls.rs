@@ -30,6 +30,7 @@ scenarios![
     a_new_offer_moves_the_end_of_a_tunnel,
     a_client_that_stays_away_or_logs_off_loses_its_call,
     a_member_that_comes_back_without_its_call_is_invited_again,
+    a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other,
 ];
 
 const NEW_PATH: &str = "msrp://127.0.0.1:9/moved;tcp";
@@ -325,6 +326,24 @@ async fn a_member_that_comes_back_without_its_call_is_invited_again(setup: Setup
     let at_bob = join(&bob).await;
     at_alice.say("back again").await;
     at_bob.hears("alice", "back again").await;
+}
+
+async fn a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other(setup: Setup) {
+    let lab = setup.flags(&["--trusted-peer", "127.0.0.2/32"]).start().await;
+    let (core, alice) = (Phone::at("bob", "127.0.0.2", lab.sip(1)).await, lab.user("alice").await);
+    let asserted = format!("P-Asserted-Identity: <{}>\r\n", id("bob"));
+    core.register_with(&lab, &format!("Expires: 3600\r\n{asserted}")).await;
+    let invitation = offer(RequestType::OneToOneSdsSession, &Target::User(id("alice")));
+    let ((dialog, answer), at_alice) = tokio::join!(core.call(&asserted, &invitation), join(&alice));
+    let mut link = Link::bind(&answer).await;
+    for replica in [1, 2] {
+        let direct = core.elsewhere(lab.sip(replica), Udp).await;
+        assert_eq!(direct.ask(&dialog, "2 BYE", "", &nothing()).await.status(), 481);
+    }
+    talks(&mut link, &at_alice).await;
+    let other_node = Phone::at("bob", "127.0.0.2", lab.sip(2)).await;
+    assert_eq!(other_node.ask(&dialog, "2 BYE", "", &nothing()).await.status(), 200);
+    at_alice.ended().await;
 }
 
 #[tokio::test]

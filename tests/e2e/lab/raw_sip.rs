@@ -105,6 +105,12 @@ impl Phone {
         Self { socket, name: name.into(), client: client.to_string(), services }
     }
 
+    /// A client on UDP at one loopback address, which has not logged on.
+    pub(crate) async fn at(name: &str, host: &str, server: SocketAddr) -> Self {
+        let socket = RawSocket::udp(host, server).await;
+        Self { socket, ..Self::connect(name, server, Transport::Udp, &[Service::Base, Service::Sds]).await }
+    }
+
     /// The same client on a new flow, on which it has said nothing yet.
     pub(crate) async fn elsewhere(&self, server: SocketAddr, transport: Transport) -> Self {
         Self {
@@ -118,19 +124,17 @@ impl Phone {
     }
 
     pub(crate) async fn register_for(&self, lab: &Lab, seconds: u32) {
+        self.register_with(lab, &format!("Expires: {seconds}\r\n")).await;
+    }
+
+    pub(crate) async fn register_with(&self, lab: &Lab, headers: &str) {
         let info = Info {
             access_token: Some(lab.token(&self.name)),
             client_id: self.client.parse().ok(),
             ..Info::default()
         };
         let dialog = Dialog { to: format!("<{}>", id(&self.name)), ..self.new_dialog() };
-        self.request(
-            &dialog,
-            "1 REGISTER",
-            &format!("Expires: {seconds}\r\n"),
-            &Body(vec![info_part(&info)]),
-        )
-        .await;
+        self.request(&dialog, "1 REGISTER", headers, &Body(vec![info_part(&info)])).await;
         assert_eq!(self.response("1 REGISTER").await.status(), 200);
     }
 

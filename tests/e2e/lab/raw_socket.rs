@@ -18,11 +18,15 @@ pub(super) enum RawSocket {
 }
 
 impl RawSocket {
+    pub(super) async fn udp(host: &str, server: SocketAddr) -> Self {
+        let socket = UdpSocket::bind((host, 0)).await.unwrap();
+        socket.connect(server).await.unwrap();
+        Self::Udp(socket)
+    }
+
     pub(super) async fn connect(server: SocketAddr, transport: Transport) -> Self {
         if transport == Transport::Udp {
-            let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-            socket.connect(server).await.unwrap();
-            return Self::Udp(socket);
+            return Self::udp("127.0.0.1", server).await;
         }
         let stream = TcpStream::connect(server).await.unwrap();
         let (address, (reader, writer)) = (stream.local_addr().unwrap(), stream.into_split());

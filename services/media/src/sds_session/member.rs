@@ -10,7 +10,10 @@ use std::{
     time::Duration,
 };
 
-use futures::future::{BoxFuture, OptionFuture};
+use futures::{
+    FutureExt,
+    future::{BoxFuture, OptionFuture},
+};
 use mcdata_model::{Caller, Client, DeliveryResult};
 use mcdata_msrp::SendError;
 use mcdata_proto::{
@@ -228,13 +231,16 @@ impl Membership {
                 () = is_over => return everyone_left(),
             };
             let Some((mut writer, mut reader)) = connection else { return media_lost() };
-            tokio::select! {
+            let mut writing = pin!(self.write_messages(&mut writer, &mut unsent, queue));
+            let written = tokio::select! {
                 biased;
-                () = self.read_messages(caller, &mut reader) => {}
-                written = self.write_messages(&mut writer, &mut unsent, queue) => if written.is_ok() {
-                    return everyone_left();
-                },
-                () = link.replaced() => {}
+                // The answer to the last message may have come just before the end.
+                () = self.read_messages(caller, &mut reader) => writing.now_or_never(),
+                written = &mut writing => Some(written),
+                () = link.replaced() => None,
+            };
+            if written == Some(Ok(())) {
+                return everyone_left();
             }
         }
     }
