@@ -80,7 +80,7 @@ impl Registrar {
     }
 
     /// Where other services reach this process.
-    pub(super) fn address(&self) -> &str {
+    pub(crate) fn address(&self) -> &str {
         &self.address
     }
 

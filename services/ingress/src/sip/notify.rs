@@ -156,9 +156,12 @@ impl Notifier {
         binding: &Binding,
         trigger: &NotifyTrigger,
     ) -> Option<Flow> {
-        match trigger {
-            NotifyTrigger::Subscribed { flow: Some(flow), .. } => Some(flow.clone()),
-            _ => self.router.flow_to(detour(subscription, binding).unwrap_or(binding).sip()?),
+        let flow_to = |binding: &Binding| self.router.flow_to(binding.sip()?);
+        match (trigger, detour(subscription, binding)) {
+            (NotifyTrigger::Subscribed { flow: Some(flow), .. }, _) => Some(flow.clone()),
+            // There is no later NOTIFY, which could go another way.
+            (NotifyTrigger::LoggedOff(_), Some(detour)) => flow_to(detour).or_else(|| flow_to(binding)),
+            (_, detour) => flow_to(detour.unwrap_or(binding)),
         }
     }
 

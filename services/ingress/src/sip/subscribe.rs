@@ -130,12 +130,15 @@ impl SubscribeHandler {
             transport: id.transport.to_string(),
             remote_address: id.remote.to_string(),
             connection: id.connection,
+            local_address: flow.datagram_address().map(|address| address.to_string()).unwrap_or_default(),
             ..SipContact::default()
         };
-        let mut detour =
-            Binding { attachment: binding.attachment, door: Some(Door::Sip(contact)), ..Binding::default() };
-        self.registrar.make_local(&mut detour);
-        detour
+        Binding {
+            attachment: binding.attachment,
+            ingress: self.registrar.address().into(),
+            door: Some(Door::Sip(contact)),
+            ..Binding::default()
+        }
     }
 }
 
