@@ -313,7 +313,7 @@ async fn a_client_that_stays_away_or_logs_off_loses_its_call(setup: Setup) {
     let logged_off = bob.elsewhere(lab.sip(2), Udp).await;
     drop(bob);
     eventually("the call to be let go", async || lab.metric("mcdata_session_legs ").await == 1.0).await;
-    logged_off.register_for(&lab, 0).await;
+    logged_off.log_off(&lab).await;
     assert_eq!(logged_off.ask(&dialog, "2 UPDATE", "", &nothing()).await.status(), 481);
     at_alice.ended().await;
 }

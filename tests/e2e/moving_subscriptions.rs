@@ -118,7 +118,7 @@ async fn a_subscription_is_not_a_strangers_to_move_or_end(setup: Setup) {
     assert!(is_to(&phone)(&notified(&phone, has_yard).await));
 
     // The tags are worth nothing once their client has logged off.
-    phone.register_for(&lab, 0).await;
+    phone.log_off(&lab).await;
     assert_eq!(refresh(&stranger, &dialog, 20).await, 404);
 }
 

@@ -120,11 +120,11 @@ impl Phone {
     }
 
     pub(crate) async fn register(&self, lab: &Lab) {
-        self.register_for(lab, 3600).await;
+        self.register_with(lab, "Expires: 3600\r\n").await;
     }
 
-    pub(crate) async fn register_for(&self, lab: &Lab, seconds: u32) {
-        self.register_with(lab, &format!("Expires: {seconds}\r\n")).await;
+    pub(crate) async fn log_off(&self, lab: &Lab) {
+        self.register_with(lab, "Expires: 0\r\nContact: *\r\n").await;
     }
 
     pub(crate) async fn register_with(&self, lab: &Lab, headers: &str) {
@@ -246,7 +246,9 @@ impl Phone {
 
     async fn send(&self, mut head: String, body: &Body) {
         let tags = Service::contact_parameters(self.services);
-        head += &format!("Contact: <{}>{tags}\r\n", self.contact());
+        if !head.contains("\nContact: ") {
+            head += &format!("Contact: <{}>{tags}\r\n", self.contact());
+        }
         let (content_type, bytes) =
             if body.0.is_empty() { Default::default() } else { body.encode("boundary") };
         if !bytes.is_empty() {
