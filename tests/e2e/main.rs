@@ -37,6 +37,7 @@ mod dialogs;
 mod emergency_state;
 mod fairness;
 mod group_management;
+mod handset_page;
 mod import;
 mod kamailio;
 mod lab;
