@@ -4,7 +4,7 @@ SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
 TOOLS := source tests/stack/tools.sh
-PYTHON := tests/deploy tests/bench examples
+PYTHON := tests/deploy tests/bench tests/pjsip examples
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 ARCHIVE := mcdata-$(VERSION)-$(shell uname -s | tr A-Z a-z)-$(shell uname -m)
@@ -59,6 +59,7 @@ lint: ## Run rustfmt, clippy, buf, shellcheck, ruff and mypy
 	  grpc-python -m grpc_tools.protoc -Iproto --{python,pyi,grpc_python}_out="$$stubs" proto/mcdata/v1/*.proto && \
 	  MYPYPATH=$$stubs grpc-python -m mypy --strict --allow-untyped-calls --allow-any-generics --follow-imports=silent --cache-dir=/dev/null examples/python/send.py
 	$(TOOLS) && grpc-python -m mypy --strict --cache-dir=/dev/null tests/bench
+	$(TOOLS) && grpc-python -m mypy --strict --ignore-missing-imports --allow-subclassing-any --cache-dir=/dev/null tests/pjsip
 
 release-protos: ## Record the protos as released, for buf breaking to hold later ones to
 	$(TOOLS) && need_python buf buf-bin==1.75.0 && buf build proto --exclude-source-info -o proto/released.binpb

@@ -53,6 +53,7 @@ mod msrp_relays;
 mod operations;
 mod overload;
 mod peers;
+mod pjsip;
 mod ports;
 mod priority;
 mod refreshes;

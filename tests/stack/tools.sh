@@ -83,8 +83,23 @@ need_grpc_python() {
   chmod +x "$CACHE/bin/grpc-python"
 }
 
+# Leaves pjsip-python, an interpreter that can import PJSIP.
+need_pjsip() {
+  local package=pjsua2-python==2.15.1.post1
+  local environment=$CACHE/python/$package
+  if ! "$environment/bin/python" -c 'import pjsua2' 2>/dev/null; then
+    echo "Fetching $package" >&2
+    python3 -m venv "$environment"
+    "$environment/bin/pip" install --quiet --disable-pip-version-check --only-binary :all: "$package"
+  fi
+  mkdir -p "$CACHE/bin"
+  printf '#!/bin/sh\nexec "%s/bin/python" "$@"\n' "$environment" >"$CACHE/bin/pjsip-python"
+  chmod +x "$CACHE/bin/pjsip-python"
+}
+
 need_test_tools() {
   need_grpc_python
+  need_pjsip
   need_kamailio
   need_debian sipp sip-tester
   need_debian tshark tshark
