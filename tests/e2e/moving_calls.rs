@@ -349,10 +349,12 @@ async fn a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other(s
 #[tokio::test]
 #[ignore = "needs Kafka and Redis"]
 async fn a_session_outlives_the_ingress_process_of_its_client() {
-    for (signal, logs_on) in [("KILL", true), ("KILL", false), ("TERM", true), ("STOP", false)] {
+    for (signal, logs_on) in
+        [("KILL", true), ("KILL", false), ("TERM", true), ("STOP", false), ("STOP", true)]
+    {
         let mut lab = Setup::cluster().flags(&["--drain-time", "1s"]).start().await;
         // Alice is at the second process.
-        lab.config("no one");
+        lab.config("nobody");
         let Call { bob, dialog, mut link, at_alice, _alice, .. } = Call::open(&lab, Tcp).await;
         talks(&mut link, &at_alice).await;
         lab.process("ingress-1").signal(signal);

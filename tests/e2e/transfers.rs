@@ -216,8 +216,10 @@ async fn a_planned_stop_waits_for_the_answer_to_a_last_chunk() {
         transfer(&alice, &message).await.unwrap();
         let mut unanswered = gets(&bob, &message).await;
         lab.process(process).signal("TERM");
-        at_alice.ended().await;
+        // The session's two legs go as soon as the process stops, and only that of the transfer stays.
+        eventually("the stop to begin", async || lab.metric("mcdata_session_legs ").await <= 1.0).await;
         unanswered.answer(Status::OK);
+        at_alice.ended().await;
         assert!(lab.process(process).exit_status().await.success());
 
         lab.restart(process).await;
