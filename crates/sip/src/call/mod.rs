@@ -2,6 +2,7 @@
 
 mod driver;
 mod retry;
+mod route;
 mod timer;
 
 use bytes::Bytes;

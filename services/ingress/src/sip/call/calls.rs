@@ -15,9 +15,10 @@ use tokio::{
 };
 
 use super::{
-    bridge::{Bridge, CallContext, Movable},
+    bridge::{Bridge, Movable},
     negotiation::Negotiation,
     replies::{CallReplies, contact},
+    running::CallContext,
     table::{CallTable, Entry},
 };
 use crate::{

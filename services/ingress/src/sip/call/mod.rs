@@ -8,15 +8,17 @@ mod bridge;
 mod callee;
 mod caller;
 mod calls;
+mod changes;
 mod negotiation;
 mod replies;
+mod running;
 mod sdp;
 mod table;
 mod whereabouts;
 
-pub(crate) use bridge::CallContext;
 pub(crate) use callee::Inviter;
 pub(crate) use caller::InviteHandler;
 pub(crate) use calls::Calls;
 pub(crate) use replies::CallReplies;
+pub(crate) use running::CallContext;
 pub(crate) use whereabouts::Locator;
