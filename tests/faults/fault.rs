@@ -15,6 +15,9 @@ use crate::{
 const BRIEF: Duration = Duration::from_secs(3);
 /// Longer than a consumer's session and a timer's lease, so that the process wakes to find its work taken over.
 const LONG_PAUSE: Duration = Duration::from_secs(13);
+/// Each round picks other users.
+const ROUNDS_OF_MOVES: usize = 4;
+const MOVES_IN_A_ROUND: usize = 10;
 const UDP_LOSS_PERCENT: usize = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -30,6 +33,9 @@ pub(crate) enum Fault {
     /// From the first service to the second.
     Cut(Service, Service),
     Handsets(Behaviour),
+    Moves {
+        show_tokens: bool,
+    },
     UdpLoss,
     UndecodableRecords,
 }
@@ -96,6 +102,14 @@ impl Fault {
             Self::Handsets(behaviour) => {
                 trial.afflict(behaviour);
                 sleep(BRIEF + BRIEF / 2).await;
+                trial.afflict(Behaviour::Normal);
+            }
+            Self::Moves { show_tokens } => {
+                for _ in 0..ROUNDS_OF_MOVES {
+                    let goal = trial.tally().moves + MOVES_IN_A_ROUND;
+                    trial.afflict(Behaviour::Moving { shows_token: show_tokens });
+                    until("users to move", async || trial.tally().moves >= goal).await;
+                }
                 trial.afflict(Behaviour::Normal);
             }
             Self::UdpLoss => {

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use uuid::Uuid;
@@ -44,6 +44,11 @@ pub(crate) struct Tally {
     pub(crate) out_of_order: usize,
     /// Arrivals of what no one sent to that user.
     pub(crate) strays: usize,
+    pub(crate) moves: usize,
+    pub(crate) refused_moves: usize,
+    /// The messages that were waiting when their users had moved, and the longest that a user took to get its own.
+    pub(crate) waited_for_moves: usize,
+    pub(crate) slowest_catch_up: Duration,
 }
 
 #[derive(Default)]
@@ -126,6 +131,23 @@ impl Ledger {
     pub(crate) fn has_resumed(&self, moment: Instant, senders: usize) -> bool {
         self.latest_complete.values().filter(|sent| **sent > moment).count() == senders
             && !self.owed().any(|entry| entry.class != Class::Report && entry.first_sent <= moment)
+    }
+
+    /// The accepted messages that the user does not have. Reports are left out, since they are aggregated first.
+    pub(crate) fn waiting_for(&self, user: usize) -> Vec<Item> {
+        let items = self.owed.iter().map(|(_, item)| *item).filter(|item| matches!(item, Item::Message(_)));
+        items.filter(|item| self.entries[item].awaited_by.contains(&user)).collect()
+    }
+
+    pub(crate) fn has_taken(&self, user: usize, items: &[Item]) -> bool {
+        items.iter().all(|item| self.entries[item].taken_by.contains(&user))
+    }
+
+    /// A user that has moved has all the messages that were waiting for it.
+    pub(crate) fn caught_up(&mut self, messages: usize, after: Duration) {
+        self.tally.moves += 1;
+        self.tally.waited_for_moves += messages;
+        self.tally.slowest_catch_up = after.max(self.tally.slowest_catch_up);
     }
 
     /// One line for each accepted item that someone still awaits.

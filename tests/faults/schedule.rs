@@ -18,6 +18,7 @@ use crate::{
 };
 
 const RESUME_LIMIT: Duration = Duration::from_secs(15);
+const CATCH_UP_LIMIT: Duration = Duration::from_secs(1);
 
 pub(crate) fn setting<T: FromStr<Err: Debug>>(name: &str, default: T) -> T {
     env::var(format!("FAULTS_{name}")).map_or(default, |text| text.parse().expect(name))
@@ -45,6 +46,8 @@ pub(crate) fn draw(topology: Topology, count: usize) -> Vec<Fault> {
         Fault::Handsets(Behaviour::Away),
         Fault::Handsets(Behaviour::Stalled),
         Fault::Handsets(Behaviour::Deaf),
+        Fault::Moves { show_tokens: true },
+        Fault::Moves { show_tokens: false },
         Fault::UdpLoss,
         Fault::UndecodableRecords,
     ];
@@ -95,7 +98,12 @@ pub(crate) async fn run(topology: Topology, faults: &[Fault], messages: usize) {
     println!("{} lost in {:.0?}; {tally:?}", lost.len(), started.elapsed());
     assert!(lost.is_empty(), "lost: {lost:#?}");
     assert_eq!((tally.out_of_order, tally.strays), (0, 0), "out of order, and strays");
-    // Both kinds of breach follow from processes that are starved, so a busy machine cannot be held to them.
+    assert_eq!(tally.refused_moves, 0, "moves that were refused");
+    assert!(tally.moves == 0 || tally.waited_for_moves > 0, "no message waited for a user that moved");
+    if tally.slowest_catch_up > CATCH_UP_LIMIT {
+        breaches.push(format!("a user that had moved got its messages after {:.1?}", tally.slowest_catch_up));
+    }
+    // These kinds of breach follow from processes that are starved, so a busy machine cannot be held to them.
     breaches.iter().for_each(|breach| println!("{breach}"));
     assert!(breaches.is_empty() || setting("BUSY_MACHINE", false), "too slow, or repeated without a fault");
 }

@@ -26,9 +26,17 @@ async fn short_schedule() {
         Fault::RestartRedis,
         Fault::Cut(Service::Fanout, Service::Ingress),
         Fault::UdpLoss,
+        Fault::Moves { show_tokens: false },
         Fault::UndecodableRecords,
         Fault::KillKafkaLeader,
     ];
+    schedule::run(Topology::Standalone, &faults, 1000).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "run by tests/faults/run"]
+async fn moving_handsets() {
+    let faults = [true, false, true, false].map(|show_tokens| Fault::Moves { show_tokens });
     schedule::run(Topology::Standalone, &faults, 1000).await;
 }
 

@@ -3,6 +3,7 @@
 
 use std::{
     collections::VecDeque,
+    mem::replace,
     net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
@@ -23,7 +24,7 @@ use crate::{
     dice::Dice,
     ledger::{Class, Item, Ledger},
     rig::Weather,
-    terminal::{Console, Failure, Seat, SipHandset, Terminal},
+    terminal::{Console, Failure, Move, Seat, SipHandset, Terminal},
 };
 
 pub(crate) const USERS: usize = 24;
@@ -31,6 +32,9 @@ const GROUP_SIZE: usize = 4;
 /// Longer than the server takes to say that Kafka or Redis is away.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(6);
 const RETRY_DELAY: Duration = Duration::from_millis(300);
+const LONGEST_STAY_MS: usize = 1000;
+/// How long a user that moves hears nothing. In the longest, its letters reach its mailbox.
+const ABSENCES_MS: [u64; 4] = [0, 400, 1500, 4000];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Behaviour {
@@ -41,6 +45,10 @@ pub(crate) enum Behaviour {
     Stalled,
     /// What comes now is never answered, and does not count as having arrived.
     Deaf,
+    /// Again and again it drops out of coverage, and turns up with another port, transport or ingress.
+    Moving {
+        shows_token: bool,
+    },
 }
 
 /// What all users share.
@@ -129,16 +137,24 @@ impl User {
         while behaviour.wait_for(|now| *now != Behaviour::Away).await.is_ok() {
             let connection = async {
                 let log_on = T::log_on(&seat, &self.world, side, Dice(self.roll(usize::MAX) as u64));
-                let terminal = timeout(ANSWER_TIMEOUT, log_on).await.ok()??;
+                let mut terminal = timeout(ANSWER_TIMEOUT, log_on).await.ok()??;
                 // Only once: it has to outlast every fault.
                 if !is_affiliated {
                     is_affiliated = terminal.affiliate(group_id(self.number)).await?;
                     self.is_busy.send_replace(!is_affiliated);
                 }
                 is_affiliated.then_some(())?;
-                tokio::select! {
-                    ended = self.keep_sending(&terminal, &mut unaccepted, &to_report) => ended,
-                    () = self.keep_taking(&terminal, &to_report) => None,
+                let (mut _left_open, mut has_moved) = (None, false);
+                loop {
+                    let shows_token = tokio::select! {
+                        ended = self.keep_sending(&terminal, &mut unaccepted, &to_report) => return ended,
+                        () = self.keep_taking(&terminal, &to_report) => return None,
+                        shows_token = self.next_move(has_moved) => shows_token?,
+                    };
+                    let moved = self.make_move(&seat, &terminal, shows_token).await?;
+                    // Half of the old flows are closed, and the rest stay open and silent.
+                    _left_open = Some(replace(&mut terminal, moved)).filter(|_| self.roll(2) == 0);
+                    has_moved = true;
                 }
             };
             tokio::select! {
@@ -148,6 +164,42 @@ impl User {
             side = 1 - side;
             sleep(RETRY_DELAY).await;
         }
+    }
+
+    /// Resolves when it is time to move, with whether to show the token. First it times the catching up after a move.
+    async fn next_move(&self, has_moved: bool) -> Option<bool> {
+        let (back_at, ledger) = (Instant::now(), &self.world.ledger);
+        if has_moved {
+            let waiting = ledger.lock().waiting_for(self.number);
+            while !ledger.lock().has_taken(self.number, &waiting) {
+                sleep(Duration::from_millis(5)).await;
+            }
+            ledger.lock().caught_up(waiting.len(), back_at.elapsed());
+        }
+        let mut behaviour = self.behaviour.clone();
+        loop {
+            behaviour.wait_for(|now| matches!(now, Behaviour::Moving { .. })).await.ok()?;
+            sleep(Duration::from_millis(self.roll(LONGEST_STAY_MS) as u64)).await;
+            if let Behaviour::Moving { shows_token } = *behaviour.borrow() {
+                return Some(shows_token);
+            }
+        }
+    }
+
+    async fn make_move<T: Terminal>(&self, seat: &Seat, from: &T, shows_token: bool) -> Option<T> {
+        sleep(Duration::from_millis(ABSENCES_MS[self.roll(ABSENCES_MS.len())])).await;
+        let to = Move {
+            side: self.roll(2),
+            transport: [Transport::Udp, Transport::Tcp][self.roll(2)],
+            shows_token,
+        };
+        let arrival = from.move_to(seat, &self.world, to, Dice(self.roll(usize::MAX) as u64));
+        let arrival = timeout(ANSWER_TIMEOUT, arrival).await.ok()?;
+        if let Err(Failure::Refused(why)) = &arrival {
+            println!("the move of user {} was refused with {why}", self.number);
+            self.world.ledger.lock().tally.refused_moves += 1;
+        }
+        arrival.ok()
     }
 
     fn roll(&self, limit: usize) -> usize {
@@ -234,7 +286,7 @@ impl User {
         let (mut behaviour, mut ignored) = (self.behaviour.clone(), Vec::new());
         while let Some(mut letter) = terminal.next().await {
             match behaviour.wait_for(|now| *now != Behaviour::Stalled).await.map(|now| *now) {
-                Ok(Behaviour::Normal) => {}
+                Ok(Behaviour::Normal | Behaviour::Moving { .. }) => {}
                 Ok(Behaviour::Deaf) => {
                     ignored.push(letter);
                     continue;

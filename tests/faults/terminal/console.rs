@@ -10,7 +10,7 @@ use mcdata_wire::Identity;
 use tokio::sync::{Mutex, mpsc};
 use tonic::{Code, Status, Streaming};
 
-use super::{Contents, Failure, Seat, Terminal};
+use super::{Contents, Failure, Move, Seat, Terminal};
 use crate::{dice::Dice, user::World};
 
 pub(crate) struct Console {
@@ -40,6 +40,10 @@ impl Terminal for Console {
         let mut responses = api.users().receive(unsent).await.ok()?.into_inner();
         responses.message().await.ok()??;
         Some(Self { api, requests, responses: responses.into() })
+    }
+
+    async fn move_to(&self, seat: &Seat, world: &World, to: Move, dice: Dice) -> Result<Self, Failure> {
+        Self::log_on(seat, world, to.side, dice).await.ok_or(Failure::ConnectionLost)
     }
 
     async fn affiliate(&self, group: Identity) -> Option<bool> {

@@ -1,11 +1,15 @@
 //! SIP and MSRP.
 
+use std::net::SocketAddr;
+
 use mcdata_client::{Error, Handset, HandsetConfig, Message, Received};
 use mcdata_sip::{Status, Transport};
 use mcdata_wire::{Identity, binary::Disposition};
 
-use super::{Contents, Failure, Seat, Terminal};
+use super::{Contents, Failure, Move, Seat, Terminal};
 use crate::{dice::Dice, rig::Radio, user::World};
+
+const EXPIRES: u32 = 86_400;
 
 pub(crate) struct SipHandset {
     handset: Handset,
@@ -20,18 +24,33 @@ fn failure(error: Error) -> Failure {
     }
 }
 
+/// Where to send, to reach one of the ingress processes.
+async fn route(world: &World, side: usize, transport: Transport, dice: Dice) -> (SocketAddr, Option<Radio>) {
+    if transport != Transport::Udp {
+        return (world.sip[side], None);
+    }
+    let radio = Radio::start(world.sip[side], world.weather.clone(), dice).await;
+    (radio.address, Some(radio))
+}
+
 impl Terminal for SipHandset {
     type Letter = Received;
 
     async fn log_on(seat: &Seat, world: &World, side: usize, dice: Dice) -> Option<Self> {
-        let (mut server, mut radio) = (world.sip[side], None);
-        if seat.config.transport == Transport::Udp {
-            server = radio.insert(Radio::start(server, world.weather.clone(), dice).await).address;
-        }
+        let (server, radio) = route(world, side, seat.config.transport, dice).await;
         let handset = Handset::connect(HandsetConfig { server, ..seat.config.clone() }).await.ok()?;
         handset.answer_by_itself(false);
-        handset.register(Some(&seat.token), 86_400).await.ok()?;
+        handset.register(Some(&seat.token), EXPIRES).await.ok()?;
         Some(Self { handset, _radio: radio })
+    }
+
+    async fn move_to(&self, seat: &Seat, world: &World, to: Move, dice: Dice) -> Result<Self, Failure> {
+        let (server, radio) = route(world, to.side, to.transport, dice).await;
+        let config = HandsetConfig { server, transport: to.transport, ..seat.config.clone() };
+        let handset = Handset::resume(config, self.handset.registration()).await.map_err(failure)?;
+        handset.answer_by_itself(false);
+        handset.register(to.shows_token.then_some(&seat.token), EXPIRES).await.map_err(failure)?;
+        Ok(Self { handset, _radio: radio })
     }
 
     async fn affiliate(&self, group: Identity) -> Option<bool> {

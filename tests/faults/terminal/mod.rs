@@ -6,6 +6,7 @@ mod handset;
 pub(crate) use console::Console;
 pub(crate) use handset::SipHandset;
 use mcdata_client::{HandsetConfig, Message};
+use mcdata_sip::Transport;
 use mcdata_wire::Identity;
 use uuid::Uuid;
 
@@ -15,6 +16,14 @@ use crate::{dice::Dice, user::World};
 pub(crate) struct Seat {
     pub(crate) config: HandsetConfig,
     pub(crate) token: String,
+}
+
+/// Where a terminal turns up, and how. A console always uses TCP and shows its token.
+#[derive(Clone, Copy)]
+pub(crate) struct Move {
+    pub(crate) side: usize,
+    pub(crate) transport: Transport,
+    pub(crate) shows_token: bool,
 }
 
 pub(crate) enum Failure {
@@ -38,6 +47,8 @@ pub(crate) trait Terminal: Sized {
 
     /// `side` is the ingress process.
     async fn log_on(seat: &Seat, world: &World, side: usize, dice: Dice) -> Option<Self>;
+    /// The same client on a new flow. This one stays open until it is dropped.
+    async fn move_to(&self, seat: &Seat, world: &World, to: Move, dice: Dice) -> Result<Self, Failure>;
     async fn affiliate(&self, group: Identity) -> Option<bool>;
     async fn send(&self, message: &Message, on_media_plane: bool) -> Result<(), Failure>;
     async fn report(&self, letter: &Self::Letter) -> Result<(), Failure>;
