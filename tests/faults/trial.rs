@@ -28,7 +28,8 @@ pub(crate) struct Trial {
 impl Trial {
     /// `rate` is in messages a second. Fewer are sent while the server is slow to accept them.
     pub(crate) async fn start(topology: Topology, seed: u64, rate: u32) -> Self {
-        Self::start_with(&setting("BINARY", BINARY.to_owned()), &user::resources(), topology, seed, rate).await
+        Self::start_with(&setting("BINARY", BINARY.to_owned()), &user::resources(), topology, seed, rate)
+            .await
     }
 
     /// The services run `binary`, and `resources` must include those of the users.

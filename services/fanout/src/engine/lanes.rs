@@ -47,7 +47,7 @@ enum Step {
     /// For the turn of its next letter.
     Waiting,
     Locating,
-    /// The client has just logged on, and is yet to get its copies of the sender's earlier held letters.
+    /// The client may be yet to get its copies of the sender's earlier held letters.
     AwaitingCopies,
     /// Since then, and on this flow.
     Offering(Moment, u64),
@@ -63,6 +63,8 @@ struct Lane {
     /// The deliveries that `step` is about, and the number of the first.
     run: Vec<Delivery>,
     run_number: Option<u64>,
+    /// When the held lane last ended a run before this lane's turn.
+    held_at: Timestamp,
     step: Step,
 }
 
@@ -119,7 +121,16 @@ impl Lanes {
         }
         let (id, queue, step) = (delivery.number, VecDeque::with_capacity(0), Step::Waiting);
         siblings.push(id);
-        let mut lane = Lane { sender, rank, mailbox, queue, run: Vec::new(), run_number: None, step };
+        let mut lane = Lane {
+            sender,
+            rank,
+            mailbox,
+            queue,
+            run: Vec::new(),
+            run_number: None,
+            held_at: Timestamp(0),
+            step,
+        };
         if siblings.len() == 1 {
             lane.start(cx, partitions, id, vec![delivery]);
             self.lanes.insert(id, lane);
@@ -157,9 +168,13 @@ impl Lanes {
         (lane.step, lane.run_number) = (Step::Waiting, None);
         let key = (lane.sender.clone(), lane.rank, lane.mailbox.user.clone());
         let mut siblings = self.siblings.remove(&key).unwrap_or_default();
+        let is_held = lane.mailbox.client.is_none();
         if lane.queue.is_empty() {
             self.lanes.remove(&id);
             siblings.retain(|other| *other != id);
+        }
+        for sibling in siblings.iter().filter(|_| is_held) {
+            self.lanes.entry(*sibling).and_modify(|sibling| sibling.held_at = cx.now());
         }
         siblings.iter().for_each(|sibling| self.start_if_in_turn(cx, partitions, *sibling, &siblings));
         if !siblings.is_empty() {
@@ -274,14 +289,15 @@ impl Lane {
             partitions.mark_clear(first.assignment, self.token(Some(client)));
         }
         let (is_held, is_patient) =
-            (self.mailbox.client.is_none(), first.queued_at.until(cx.now()) < PATIENCE);
-        match reply!(replies, Bindings).of_client(client.as_str(), cx.now()).filter(|_| has_own != Some(true))
-        {
+            (self.mailbox.client.is_none(), first.queued_at.max(self.held_at).until(cx.now()) < PATIENCE);
+        match reply!(replies, Bindings).of_client(client.as_str(), cx.now()) {
             Some(_) if has_held && !is_held && is_patient => {
                 self.step = Step::AwaitingCopies;
                 cx.wake_after(Target::Lane, id, COPY_CHECK_INTERVAL);
             }
-            Some(binding) if !(has_held && is_held) => self.offer(cx, partitions, id, binding.clone()),
+            Some(binding) if has_own != Some(true) && !(has_held && is_held) => {
+                self.offer(cx, partitions, id, binding.clone())
+            }
             _ => self.deposit(cx, partitions, id, None),
         }
     }

@@ -46,6 +46,8 @@ struct Accepted {
     failed: Vec<(Target, Timestamp)>,
     /// A mailbox has had no room for it, or an engine has begun to record a failure, for these.
     given_up: Vec<Target>,
+    /// The clients whose copy of a held letter has been given up. They get another while the letter is held.
+    lost_copies: Vec<ClientId>,
     /// The clients that were logged on when it was accepted.
     named: Vec<ClientId>,
 }
@@ -92,6 +94,7 @@ impl Checks {
             refused_by: Vec::new(),
             failed: Vec::new(),
             given_up: Vec::new(),
+            lost_copies: Vec::new(),
             named: recipients.iter().flat_map(|recipient| recipient.clients.clone()).collect(),
         });
         accepted.is_unordered |= is_repeat || *hunt || !invited.is_empty();
@@ -132,7 +135,9 @@ impl Checks {
 
     pub(crate) fn given_up(&mut self, id: &LetterId, user: &UserId, client: Option<&ClientId>) {
         if let Some(accepted) = self.accepted.get_mut(id) {
-            accepted.given_up.push(target_of(&accepted.letter, user, client));
+            let target = target_of(&accepted.letter, user, client);
+            accepted.lost_copies.extend(client.filter(|_| target.1.is_none()).cloned());
+            accepted.given_up.push(target);
         }
     }
 

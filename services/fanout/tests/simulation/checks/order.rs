@@ -69,7 +69,8 @@ impl World {
             let is_late_copy = target.1.is_none()
                 && overtaker.group.is_some()
                 && (has_waited || !accepted.named.contains(&client.id));
-            if !self.has_faults || !(is_second_chance || is_late_copy) {
+            let is_excused = self.has_faults && (is_second_chance || is_late_copy);
+            if !is_excused && !accepted.lost_copies.contains(&client.id) {
                 self.checks.complain(
                     format!("2: {later} overtook {id} at {}", client.id),
                     &[id.as_str(), later.as_str()],
