@@ -35,7 +35,7 @@ async fn each_contact_has_its_own_expiry_and_removes_only_itself(setup: Setup) {
     let answer =
         bob.register(&mut line, None, &format!("{old};expires=0, {new};expires=60"), "Expires: 0\r\n").await;
     assert_eq!(listed_uris(&answer), ["sip:data@new:5060;transport=tcp;ob"]);
-    let nine = vec![old.as_str(); 9].join(", ");
+    let nine = [old.as_str(); 9].join(", ");
     let long = format!("{old};x={}", "y".repeat(2048));
     for (contact, expires) in
         [("*", 60), (&format!("*, {old}"), 0), ("<sip:broken", 60), (&nine, 60), (&long, 60)]

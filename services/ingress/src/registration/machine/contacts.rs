@@ -133,6 +133,15 @@ impl Registration {
         // A log-on that was made without a Contact ends with whichever is removed.
         let ends_unnamed =
             self.last_expiry().is_none() && removals.iter().any(|asked| !self.is_foreign(asked, false));
+        // So does that of a client which has moved without registering, and removes the Contact that it would give now.
+        let is_registered = |asked: &AskedContact| {
+            asked.reg_id != 0 || self.contacts.iter().any(|known| is_same_uri(&known.uri, &asked.uri))
+        };
+        let has_moved = self.flow(&flow.name()).is_none() && !flow.is_core();
+        if has_moved && register.wish.only_removes_data() && !asked.iter().any(is_registered) {
+            self.contacts.retain(|known| known.is_foreign);
+            return Effect::Ended;
+        }
         let mut bereft = Vec::new();
         for asked in removals {
             let is_foreign = self.is_foreign(asked, false);
@@ -140,7 +149,7 @@ impl Registration {
                 known.is_foreign == is_foreign && is_same_place(known, &asked.uri, asked.reg_id)
             }));
         }
-        // So has one that registers the very same Contact again, with the tags of other services alone.
+        // The very same Contact with the tags of other services alone takes the MCData tags away too.
         for contact in added.iter().filter(|_| own.is_none()) {
             let is_same = |known: &RegisteredContact| is_same_uri(&known.uri, &contact.uri);
             if !self.contacts.iter().any(|known| known.is_foreign && is_same(known)) {

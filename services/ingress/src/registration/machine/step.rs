@@ -96,23 +96,7 @@ struct Step<'a> {
 impl Step<'_> {
     fn register(mut self, register: &Register, token: Option<&Token>) -> Outcome {
         let (flow, now) = (&self.arrival.flow, self.moment.now);
-        let last = self.registration.sequence(&register.call).or(self.index.ended_sequence());
-        let circumstances = Circumstances {
-            is_trusted: token.is_some() || flow.is_core(),
-            is_on_new_flow: flow.is_core() || self.registration.flow(&flow.name()).is_none(),
-            // Only on UDP can a REGISTER be overtaken by the log-off that follows it.
-            is_gone: match &self.registration.flows[..] {
-                [] => flow.connection != 0 && !flow.is_core(),
-                flows => flows.iter().all(|known| known.health() == FlowHealth::Closed),
-            },
-        };
-        // A removal from before the client restarted is late too, though the restart has voided its Call-ID.
-        let is_from_earlier_start = last.is_none()
-            && self.index.by_call.caller.is_some()
-            && !self.registration.sequences.is_empty()
-            && register.wish.only_removes_data();
-        if last.is_some_and(|last| is_overtaken(register, last, circumstances, now)) || is_from_earlier_start
-        {
+        if self.is_late(register, token.is_some()) {
             return Fault::Overtaken.into();
         }
         if token.is_none() && register.wish.adds_for_data() && self.is_at_anothers_address() {
@@ -167,6 +151,29 @@ impl Step<'_> {
                 outcome
             }
         }
+    }
+
+    fn is_late(&self, register: &Register, has_token: bool) -> bool {
+        let flow = &self.arrival.flow;
+        let Some(last) = self.registration.sequence(&register.call).or(self.index.ended_sequence()) else {
+            // A removal from before the client restarted is late too, though the restart has voided its Call-ID.
+            let is_voided = self.index.by_call.caller.is_some() && !self.registration.sequences.is_empty();
+            return is_voided && register.wish.only_removes_data() && !flow.is_core();
+        };
+        // The core may enclose the client's last REGISTER again, to prolong the registration or to end it.
+        if flow.is_core() && register.cseq == last.cseq {
+            return false;
+        }
+        let circumstances = Circumstances {
+            is_trusted: has_token || flow.is_core(),
+            is_on_new_flow: self.registration.flow(&flow.name()).is_none(),
+            // Only on UDP can a REGISTER be overtaken by the log-off that follows it.
+            is_gone: match &self.registration.flows[..] {
+                [] => flow.connection != 0 && !flow.is_core(),
+                flows => flows.iter().all(|known| known.health() == FlowHealth::Closed),
+            },
+        };
+        is_overtaken(register, last, circumstances, self.moment.now)
     }
 
     fn log_on(mut self, token: &Token, lifetime: Duration, settings_tag: &str) -> Outcome {

@@ -2,6 +2,7 @@
 
 mod dice;
 mod handset;
+mod invariants;
 mod rules;
 mod server;
 mod simulation;

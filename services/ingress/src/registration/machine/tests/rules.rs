@@ -229,6 +229,27 @@ fn a_removal_from_before_a_restart_changes_nothing() {
 }
 
 #[test]
+fn a_client_that_has_moved_can_log_off_under_its_new_address() {
+    for (call, has_token) in [(CALL, NO_TOKEN), (OTHER_CALL, TOKEN)] {
+        let mut case = Case::logged_on(&udp("h:1"));
+        case.register(&udp("h:2"), call, at("sip:new", 0), has_token).unwrap();
+        assert_eq!(case.binding(), None);
+    }
+}
+
+#[test]
+fn the_core_can_end_a_registration_with_a_sequence_that_is_not_new() {
+    let core = SipFlow { core: "sip:core".into(), ..tcp("core:1", 1) };
+    for (call, cseq) in [(OTHER_CALL, 2), (CALL, 9)] {
+        let mut case = Case::logged_on(&core);
+        case.register(&core, OTHER_CALL, at("sip:a", 600), TOKEN).unwrap();
+        case.send(&core, None, Event::Register(Register::new(call, cseq, Wish::RemoveAll)), NO_TOKEN)
+            .unwrap();
+        assert_eq!(case.binding(), None);
+    }
+}
+
+#[test]
 fn a_refresh_after_the_token_has_expired_is_refused_but_only_once_if_a_publish_must_follow() {
     for (by_publish, second) in [(false, Some(Fault::MustLogOn)), (true, None)] {
         let mut case = Case::default();

@@ -4,7 +4,10 @@
 
 use std::{collections::BTreeSet, env};
 
-use super::world::{Checked, Sabotage, World};
+use super::{
+    invariants::Checked,
+    world::{Sabotage, World},
+};
 
 const STEPS: usize = 200;
 /// How many lines of a failed run's history are printed.

@@ -5,18 +5,17 @@ use std::{
     time::Duration,
 };
 
-use mcdata_model::{Binding, Bindings, Timestamp, UserId};
-use mcdata_proto::internal::{FlowHealth, SipFlow};
+use mcdata_model::{Binding, Timestamp};
+use mcdata_proto::internal::SipFlow;
 
 use super::{
     dice::Dice,
-    handset::{Handset, MAX_CLIENTS},
+    handset::Handset,
+    invariants::{Checked, check, check_bindings},
     server::{DATA, Request, Server, contact},
     stranger::{STRANGER, Stranger},
 };
-use crate::registration::machine::{
-    contacts::MAX_SEQUENCES, flows::MAX_FLOWS, registration::Registration, *,
-};
+use crate::registration::machine::{registration::Registration, *};
 
 /// A SIP transaction lasts no longer.
 const MAX_DELAY: Duration = Duration::from_secs(32);
@@ -27,12 +26,6 @@ pub(super) enum Sabotage {
     LeakCallIds,
     LoseLeads,
     ForgetSequenceNumbers,
-}
-
-pub(super) type Checked<T = ()> = Result<T, String>;
-
-fn check(holds: bool, complaint: &str) -> Checked {
-    if holds { Ok(()) } else { Err(complaint.into()) }
 }
 
 fn describe(event: &Event) -> String {
@@ -99,10 +92,9 @@ impl World {
             _ => self.wait(),
         }
         self.server.wait(Duration::from_millis(1));
-        self.server
-            .users
-            .iter()
-            .try_for_each(|(user, after)| self.check_bindings(user, before.get(user), after))
+        self.server.users.iter().try_for_each(|(user, after)| {
+            check_bindings(user, before.get(user), after, &self.stranger, self.server.now)
+        })
     }
 
     fn commit_sabotage(&mut self, who: usize) {
@@ -434,44 +426,5 @@ impl World {
     fn visible(&self) -> Vec<Binding> {
         let users = self.server.users.iter().filter(|(user, _)| user.as_str() != STRANGER);
         users.flat_map(|(_, bindings)| &bindings.clients).map(Binding::route_hint).collect()
-    }
-
-    fn check_bindings(&self, user: &UserId, before: Option<&Bindings>, after: &Bindings) -> Checked {
-        let is_stranger = user.as_str() == STRANGER;
-        check(is_stranger || after.clients.len() <= MAX_CLIENTS as usize, "a user has too many clients")?;
-        let attachments: BTreeSet<_> = after.clients.iter().map(|binding| binding.attachment).collect();
-        check(attachments.len() == after.clients.len(), "two clients share an attachment")?;
-        for binding in &after.clients {
-            let now = Registration::of(binding);
-            check(binding.expires_at <= binding.token_expires_at, "a binding outlasts its token")?;
-            check((1..=MAX_FLOWS).contains(&now.flows.len()), "a client has no flow, or too many")?;
-            check(
-                now.contacts.len() <= MAX_CONTACTS && now.sequences.len() <= MAX_SEQUENCES,
-                "a list is too long",
-            )?;
-            let has_closed = now.flows.iter().any(|flow| flow.health() == FlowHealth::Closed);
-            check(!has_closed || now.flows.len() == 1, "a closed connection is kept beside another flow")?;
-            check(
-                now.flows.iter().filter(|flow| flow.is_datagram()).count() <= 1,
-                "a UDP address is kept after a move",
-            )?;
-            let shown = Registration::of(&binding.route_hint()).flows[0].name();
-            check(shown == now.flows[0].name(), "the binding does not name the first flow")?;
-            if !is_stranger {
-                check(
-                    !now.flows.iter().any(|flow| self.stranger.owns(flow)),
-                    "letters can go to a stranger",
-                )?;
-                check(!self.stranger.routes.contains(&now.route), "a stranger knows a Service-Route")?;
-            }
-            let Some(earlier) = before.and_then(|before| before.of_client(&binding.client, self.server.now))
-            else {
-                continue;
-            };
-            check(earlier.log_on == binding.log_on, "a move has ended a log-on")?;
-            let has_moved = Registration::of(earlier).flows[0].name() != shown;
-            check(!has_moved || earlier.attachment != binding.attachment, "a move has kept its attachment")?;
-        }
-        Ok(())
     }
 }
