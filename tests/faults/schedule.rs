@@ -14,11 +14,10 @@ use crate::{
     fault::Fault,
     rig::{PATIENCE, Service, Topology, until},
     trial::Trial,
-    user::Behaviour,
+    user::{Behaviour, CATCH_UP_LIMIT},
 };
 
 const RESUME_LIMIT: Duration = Duration::from_secs(15);
-const CATCH_UP_LIMIT: Duration = Duration::from_secs(1);
 
 pub(crate) fn setting<T: FromStr<Err: Debug>>(name: &str, default: T) -> T {
     env::var(format!("FAULTS_{name}")).map_or(default, |text| text.parse().expect(name))

@@ -32,6 +32,7 @@ const GROUP_SIZE: usize = 4;
 /// Longer than the server takes to say that Kafka or Redis is away.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(6);
 const RETRY_DELAY: Duration = Duration::from_millis(300);
+pub(crate) const CATCH_UP_LIMIT: Duration = Duration::from_secs(1);
 const LONGEST_STAY_MS: usize = 1000;
 /// How long a user that moves hears nothing. In the longest, its letters reach its mailbox.
 const ABSENCES_MS: [u64; 4] = [0, 400, 1500, 4000];
@@ -173,6 +174,14 @@ impl User {
             let waiting = ledger.lock().waiting_for(self.number);
             while !ledger.lock().has_taken(self.number, &waiting) {
                 sleep(Duration::from_millis(5)).await;
+            }
+            if back_at.elapsed() > CATCH_UP_LIMIT {
+                println!(
+                    "user {} got its {} messages {:.1?} after a move",
+                    self.number,
+                    waiting.len(),
+                    back_at.elapsed()
+                );
             }
             ledger.lock().caught_up(waiting.len(), back_at.elapsed());
         }

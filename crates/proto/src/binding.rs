@@ -74,6 +74,14 @@ impl SipFlow {
 }
 
 impl Binding {
+    /// Names the flow or the receive stream on which the client is reached. A gRPC client keeps its attachment.
+    pub fn flow(&self) -> u64 {
+        match self.door {
+            Some(Door::Api(contact)) => contact.stream,
+            _ => self.attachment,
+        }
+    }
+
     /// Returns all that is needed to reach the client, without what only the registrar may know.
     pub fn route_hint(&self) -> Self {
         let mut hint = self.clone();

@@ -199,6 +199,7 @@ impl IngressService for InternalService {
         let FollowMoveRequest { user, left, arrived } = request.into_inner();
         if left != 0 {
             self.sip.sender.leave(left);
+            self.api.receivers.review(&UserId::new(&user));
         }
         if arrived != 0 {
             self.sip.notifier.notify(&UserId::new(user), NotifyTrigger::Moved { log_on: arrived });

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use mcdata_model::DeliveryResult;
-
 use crate::{
     api::Receivers,
     delivery::{Completion, Offer, Transport},
@@ -38,11 +36,7 @@ impl Transport for Transports {
         } else if offer.letter().media_plane().is_some() {
             let (media, sip, offer) = (self.media.clone(), self.sip.clone(), offer.clone());
             completion.spawn(async move {
-                let result = media.carry(offer.letter(), offer.user(), offer.binding()).await;
-                if result == DeliveryResult::Unreachable {
-                    sip.note_failed_invitation(&offer).await;
-                }
-                result
+                sip.await_transfer(&offer, media.carry(offer.letter(), offer.user(), offer.binding())).await
             });
         } else if binding.is_remote() {
             let (peers, offer) = (self.peers.clone(), offer.clone());

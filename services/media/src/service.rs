@@ -44,7 +44,11 @@ impl MediaService for Service {
                 What::TransferId(transfer) => {
                     media
                         .pending_legs
-                        .finish(transfer, Client { user, id: ClientId::new(binding.client) })
+                        .finish(
+                            transfer,
+                            Client { user, id: ClientId::new(binding.client) },
+                            binding.attachment,
+                        )
                         .await
                 }
                 What::Letter(letter) => match letter.try_into() {

@@ -312,7 +312,7 @@ impl Lane {
         {
             return self.deposit(cx, partitions, id, None);
         }
-        self.step = Step::Offering(cx.moment(), binding.attachment);
+        self.step = Step::Offering(cx.moment(), binding.flow());
         let offer = Offer {
             user: self.mailbox.user.clone(),
             binding,

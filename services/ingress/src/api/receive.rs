@@ -12,7 +12,7 @@ use mcdata_proto::{
     internal::{ApiContact, Capabilities, binding},
     nonce,
 };
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
 use super::{
@@ -106,15 +106,21 @@ impl ReceiveHandler {
             biased;
             ended = acknowledgements => ended,
             () = receiver.ended() => Err(superseded()),
-            status = self.binding_lost(&caller, contact, principal) => Err(status),
+            status = self.binding_lost(&receiver, &caller, contact, principal) => Err(status),
             () = sent_away => Err(stopping().into()),
         }
     }
 
     /// Resolves when the client's binding no longer names this stream, with the status that says why.
-    async fn binding_lost(&self, caller: &Caller, contact: ApiContact, principal: &Principal) -> Status {
+    async fn binding_lost(
+        &self,
+        receiver: &Receiver,
+        caller: &Caller,
+        contact: ApiContact,
+        principal: &Principal,
+    ) -> Status {
         loop {
-            sleep(BINDING_CHECK_INTERVAL).await;
+            let _ = timeout(BINDING_CHECK_INTERVAL, receiver.may_be_superseded()).await;
             // An outage of the store ends no stream.
             let Ok(bindings) = self.registrar.bindings(&caller.user).await else {
                 continue;

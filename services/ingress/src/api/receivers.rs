@@ -9,7 +9,10 @@ use mcdata_proto::api::{
     receive_response::Kind,
 };
 use parking_lot::Mutex;
-use tokio::{sync::oneshot, time::sleep};
+use tokio::{
+    sync::{Notify, oneshot},
+    time::sleep,
+};
 use tokio_util::sync::CancellationToken;
 
 use super::streams::ResponseSender;
@@ -26,17 +29,29 @@ pub(crate) struct Receiver {
     /// The last number that was given to a delivery, and those that are not yet acknowledged.
     unacknowledged: Mutex<(u64, HashMap<u64, oneshot::Sender<DeliveryResult>>)>,
     ended: CancellationToken,
+    may_be_superseded: Notify,
     peer: Peer,
 }
 
 impl Receiver {
     pub(super) fn new(events: ResponseSender<ReceiveResponse>, peer: Peer) -> Self {
-        Self { events, unacknowledged: Mutex::default(), ended: CancellationToken::new(), peer }
+        Self {
+            events,
+            unacknowledged: Mutex::default(),
+            ended: CancellationToken::new(),
+            may_be_superseded: Notify::new(),
+            peer,
+        }
     }
 
     /// Resolves when the stream has ended, or a newer one has replaced it.
     pub(super) async fn ended(&self) {
         self.ended.cancelled().await;
+    }
+
+    /// Resolves when there is reason to think that the client has a newer stream at another process.
+    pub(super) async fn may_be_superseded(&self) {
+        self.may_be_superseded.notified().await;
     }
 
     /// Queues an event. Returns `false` when the stream has ended or is not being read.
@@ -104,6 +119,13 @@ impl Receivers {
     /// Whether a client has a receive stream open at this process.
     pub(crate) fn is_listening(&self, user: &UserId, client: &str) -> bool {
         self.get(user, client).is_some()
+    }
+
+    /// Has each of the user's streams check that it is still its client's, so that letters leave one that is not.
+    pub(crate) fn review(&self, user: &UserId) {
+        for receiver in self.0.lock().get(user).into_iter().flat_map(HashMap::values) {
+            receiver.may_be_superseded.notify_one();
+        }
     }
 
     /// Tells a user's clients that its groups or aliases have changed.

@@ -218,7 +218,10 @@ impl Registrar {
             let result = change(&mut bindings, &moment);
             let moved = |old: &Binding| {
                 let new = bindings.of_log_on(old.log_on, moment.time())?;
-                (new.attachment != old.attachment).then(|| (old.route_hint(), new.route_hint()))
+                // A process that gets a new receive stream ends the old one itself, if it has that.
+                let has_left_stream = new.flow() != old.flow() && new.ingress != old.ingress;
+                (new.attachment != old.attachment || has_left_stream)
+                    .then(|| (old.route_hint(), new.route_hint()))
             };
             let moves: Vec<_> = before.clients.iter().filter_map(moved).collect();
             let change = match bindings.clients.iter().map(|binding| binding.expires_at).max() {

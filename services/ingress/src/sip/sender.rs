@@ -86,7 +86,7 @@ impl MessageSender {
             let answer = match transaction {
                 None => None,
                 Some(None) => Some(Err(RequestError::Closed)),
-                Some(Some(transaction)) => sender.await_answer(&offer, transaction).await,
+                Some(Some(transaction)) => sender.await_answer(&offer, transaction, Some(SILENCE)).await,
             };
             let failure = match answer {
                 None => return DeliveryResult::Unanswered,
@@ -102,10 +102,15 @@ impl MessageSender {
         }
     }
 
-    /// Returns `None` if the client leaves first.
-    async fn await_answer<T>(&self, offer: &Offer, transaction: impl Future<Output = T>) -> Option<T> {
+    /// Returns `None` if the client leaves first. With no answer after `silence`, its flow counts as silent.
+    async fn await_answer<T>(
+        &self,
+        offer: &Offer,
+        transaction: impl Future<Output = T>,
+        silence: Option<Duration>,
+    ) -> Option<T> {
         let (mut transaction, mut wait) = (pin!(transaction), LATE_ANSWER);
-        let mut silent_at = Some(Instant::now() + SILENCE);
+        let mut silent_at = silence.map(|silence| Instant::now() + silence);
         loop {
             if let Ok(answer) = timeout(wait, &mut transaction).await {
                 return Some(answer);
@@ -124,11 +129,18 @@ impl MessageSender {
         self.left.peek(&offer.binding().attachment).is_some()
     }
 
-    /// Has the client's next flow tried, after an invitation on this one has failed.
-    pub(crate) async fn note_failed_invitation(&self, offer: &Offer) {
-        let Some(contact) = offer.binding().sip().filter(|contact| contact.has_other_flows) else { return };
-        let is_closed = contact.connection != 0 && self.router.flow_to(contact).is_none();
-        self.report(offer, if is_closed { Failure::Closed } else { Failure::Silent }).await;
+    /// Waits for a transfer on the media plane, unless its client leaves. If it fails, the client's next flow is tried.
+    pub(crate) async fn await_transfer(
+        &self,
+        offer: &Offer,
+        transfer: impl Future<Output = DeliveryResult>,
+    ) -> DeliveryResult {
+        let result = self.await_answer(offer, transfer, None).await.unwrap_or(DeliveryResult::Unanswered);
+        if let (DeliveryResult::Unreachable, Some(contact)) = (result, offer.binding().sip()) {
+            let is_closed = contact.connection != 0 && self.router.flow_to(contact).is_none();
+            self.report(offer, if is_closed { Failure::Closed } else { Failure::Silent }).await;
+        }
+        result
     }
 
     /// Has the registrar turn to another of the client's flows, if it has one.

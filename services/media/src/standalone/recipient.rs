@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use mcdata_model::{Client, DeliveryResult, UserId};
+use mcdata_model::{Binding, Client, DeliveryResult, UserId};
 use mcdata_msrp::{Outgoing, SendError};
 use parking_lot::Mutex;
 use tokio::{
@@ -33,22 +33,36 @@ type FinishRequest = oneshot::Sender<DeliveryResult>;
 /// The ID of a transfer, and one of its recipients.
 type Key = (String, Client);
 
+struct Entry {
+    release: oneshot::Sender<FinishRequest>,
+    /// Where the client was invited, once that is known.
+    attachment: Option<u64>,
+}
+
 /// The recipients whose legs are waiting to be finished.
 #[derive(Default)]
-pub(crate) struct PendingLegs(Mutex<HashMap<Key, oneshot::Sender<FinishRequest>>>);
+pub(crate) struct PendingLegs(Mutex<HashMap<Key, Entry>>);
 
 impl PendingLegs {
-    /// Has the last chunk sent. The result is `Unanswered` when the client has no leg, or its leg fails.
-    pub(crate) async fn finish(&self, transfer: String, client: Client) -> DeliveryResult {
+    /// Has the last chunk sent. The result is `Unanswered` when the client has no leg, its leg fails, or it has left
+    /// the attachment at which it was invited.
+    pub(crate) async fn finish(&self, transfer: String, client: Client, attachment: u64) -> DeliveryResult {
         let (release, result) = oneshot::channel();
         let pending = self.0.lock().remove(&(transfer, client));
-        drop(pending.map(|leg| leg.send(release)));
+        let current = pending.filter(|leg| leg.attachment.is_none_or(|invited| invited == attachment));
+        drop(current.map(|leg| leg.release.send(release)));
         result.await.unwrap_or_default()
+    }
+
+    fn note_invitation(&self, transfer: &str, client: &Client, attachment: u64) {
+        if let Some(entry) = self.0.lock().get_mut(&(transfer.to_owned(), client.clone())) {
+            entry.attachment = Some(attachment);
+        }
     }
 
     fn add(&self, transfer: &str, client: Client) -> PendingLeg<'_> {
         let (key, (sender, released)) = ((transfer.to_owned(), client), oneshot::channel());
-        self.0.lock().insert(key.clone(), sender);
+        self.0.lock().insert(key.clone(), Entry { release: sender, attachment: None });
         PendingLeg { pending_legs: self, key, released, early_release: None }
     }
 }
@@ -72,8 +86,7 @@ impl PendingLeg<'_> {
     /// For while the client is being invited.
     async fn is_overdue(&mut self) {
         if let Ok(release) = (&mut self.released).await {
-            self.early_release = Some(release);
-            sleep(LATE_ACCEPTANCE_TIMEOUT).await;
+            let _ = timeout(LATE_ACCEPTANCE_TIMEOUT, self.early_release.insert(release).closed()).await;
         }
     }
 }
@@ -93,8 +106,12 @@ impl Media {
     ) {
         let (session, mut pending) =
             (&transfer.session, self.pending_legs.add(&transfer.session.id, client.clone()));
+        let invite = |binding: Binding| {
+            self.pending_legs.note_invitation(&session.id, &client, binding.attachment);
+            self.invite_at(session, &session.about, &client.user, binding, transfer.plain)
+        };
         let outcome = tokio::select! {
-            outcome = self.invite(session, client.clone(), transfer.plain) => outcome,
+            outcome = self.reach(session, &client, invite) => outcome,
             () = transfer.is_not_for(&client.user) => return,
             () = pending.is_overdue() => return,
             _ = session.ended() => return,
@@ -149,9 +166,9 @@ impl Media {
             is_finishing.store(true, Ordering::Relaxed);
             tokio::select! {
                 biased;
+                // The letter has gone on to the next holder or to the client's new flow, so the rest must not follow.
+                () = release.closed() => Err(SendError::Closed),
                 outcome = finish(&mut writer, started.take(), &accepted) => outcome,
-                // The hunt has gone on to the next holder, so this one must not get the rest.
-                () = release.closed(), if transfer.session.grant.hunt => Err(SendError::Closed),
             }
         };
         let ended = async {
@@ -290,8 +307,22 @@ mod tests {
                 pending.release().await.unwrap().send(DeliveryResult::Delivered).unwrap();
             }
         };
-        let (result, ()) = tokio::join!(pending_legs.finish("transfer".into(), client), leg);
+        let (result, ()) = tokio::join!(pending_legs.finish("transfer".into(), client, 7), leg);
         (result, start.elapsed().as_secs())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_leg_to_an_attachment_that_the_client_has_left_is_not_finished() {
+        let (pending_legs, start) = (PendingLegs::default(), Instant::now());
+        let client = Client { user: UserId::new("user"), id: ClientId::new("client") };
+        let mut pending = pending_legs.add("transfer", client.clone());
+        pending_legs.note_invitation("transfer", &client, 6);
+        let (result, release) =
+            tokio::join!(pending_legs.finish("transfer".into(), client, 7), pending.release());
+        assert_eq!(
+            (result, release.is_none(), start.elapsed().as_secs()),
+            (DeliveryResult::Unanswered, true, 0)
+        );
     }
 
     #[tokio::test(start_paused = true)]

@@ -102,7 +102,7 @@ impl Deposits {
                     let has_stayed = deposit.failed_flow.is_some_and(|flow| {
                         bindings
                             .next()
-                            .is_some_and(|read| read.live(cx.now()).any(|each| each.attachment == flow))
+                            .is_some_and(|read| read.live(cx.now()).any(|each| each.flow() == flow))
                     });
                     let first_attempt = if has_stayed { FIRST_RETRY } else { Duration::ZERO };
                     follow_up(cx, &deposit, first_attempt, pushed, &mut ops);

@@ -85,8 +85,7 @@ impl Rounds {
             Some(client) => bindings.of_client(client.as_str(), now).into_iter().cloned().collect(),
             None => bindings.live(now).filter(|binding| binding.takes_sds()).cloned().collect(),
         };
-        let is_known =
-            |binding: &Binding| self.bindings.iter().any(|known| known.attachment == binding.attachment);
+        let is_known = |binding: &Binding| self.bindings.iter().any(|known| known.flow() == binding.flow());
         let has_moved = !found.iter().all(is_known);
         if has_moved {
             *self = Self::default();
