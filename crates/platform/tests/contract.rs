@@ -165,6 +165,10 @@ async fn a_map_holds_fields(store: Store) {
     store.map_remove(&key, &["b".into(), "c".into()]).await.unwrap();
     assert_eq!(store.map_get(&key, "b").await.unwrap(), None);
     assert_eq!(store.map_all(&key).await.unwrap(), [("a".to_owned(), 3)]);
+    for (at, value, kept) in [(10, 4, 4), (9, 5, 4), (10, 6, 6), (1 << 45, 7, 7), ((1 << 45) - 1, 8, 7)] {
+        store.map_put_latest(&key, vec![("a".into(), at, value)], None).await.unwrap();
+        assert_eq!(store.map_get(&key, "a").await.unwrap(), Some(kept), "the latest time wins");
+    }
 }
 
 fn to_flow(priority: u16, id: u64, count: usize) -> Push {

@@ -14,6 +14,7 @@ use super::{
     Backend, Lease, Millis, Result, Version,
     memory_queue::Queue,
     memory_shared::{Holders, Meter},
+    stamp,
 };
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
@@ -170,7 +171,11 @@ impl Backend for Memory {
     ) -> Result<usize> {
         self.maps.edit(key, |map| {
             lifetime.into_iter().for_each(|lifetime| map.live_at_least(lifetime));
-            map.value.extend(fields);
+            for (name, value) in fields {
+                if !map.value.get(&name).is_some_and(|old| stamp::is_outdated(&value, old)) {
+                    map.value.insert(name, value);
+                }
+            }
             map.value.len()
         })
     }

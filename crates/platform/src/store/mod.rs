@@ -15,6 +15,7 @@ mod redis_link;
 mod redis_queue;
 mod redis_shared;
 mod shared;
+mod stamp;
 
 use std::{
     marker::PhantomData,
@@ -236,6 +237,17 @@ impl Store {
         lifetime: Option<Duration>,
     ) -> Result<usize> {
         let fields = fields.into_iter().map(|(name, value)| (name, value.encode_to_vec().into())).collect();
+        self.0.map_put(&key.0, fields, lifetime).await
+    }
+
+    /// The same for values that may come out of order. Each has a time, and does not replace one with a later time.
+    pub async fn map_put_latest<T: Message>(
+        &self,
+        key: &MapKey<T>,
+        fields: Vec<(String, u64, T)>,
+        lifetime: Option<Duration>,
+    ) -> Result<usize> {
+        let fields = fields.into_iter().map(|(name, at, value)| (name, stamp::stamped(at, &value))).collect();
         self.0.map_put(&key.0, fields, lifetime).await
     }
 

@@ -84,10 +84,14 @@ pub(super) async fn write_beliefs(store: &Store, user: &UserId, beliefs: &[Belie
             version: belief.version.0,
             cause: Some((&*belief.cause).into()),
         };
-        (belief.name(), stored)
+        (belief.name(), belief.at.0, stored)
     };
     store
-        .map_put(&keys::fanout::beliefs(user), beliefs.iter().map(field).collect(), Some(Belief::LIFETIME))
+        .map_put_latest(
+            &keys::fanout::beliefs(user),
+            beliefs.iter().map(field).collect(),
+            Some(Belief::LIFETIME),
+        )
         .await
         .map(drop)
 }

@@ -11,7 +11,7 @@ use mcdata_model::{Envelope, Letter, Rank, Recipient, UserId};
 use super::{
     Assignment, Claim, GroupState, Op, Outcome, Output, Record, Repeat, Reply, Scope, Token,
     context::{Context, Dispatch, Event, Hold, Owner, Target},
-    group::{self, Announcement},
+    group::{self, Announcement, Tell},
     io::{replies, reply},
     partitions::Partitions,
     recording::RecordingWait,
@@ -254,7 +254,7 @@ impl Job {
             group::note_own_letter(cx, &scope, &letter, &hold);
             let told = || recipients.iter().chain(&self.invited).flat_map(Recipient::each_client);
             if self.is_overtaken {
-                told().for_each(|client| group::doubt(cx, &letter, client, true, &hold));
+                told().for_each(|client| group::doubt(cx, &letter, client, Tell::AtOnce, &hold));
             }
             if self.is_news {
                 let (letter, told, hold) = (letter.clone(), told().collect(), cx.share(&hold));

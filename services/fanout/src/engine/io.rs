@@ -231,7 +231,7 @@ pub enum Op {
         client: Client,
         group: GroupId,
     },
-    /// Each replaces the belief that has the same [`Belief::name`].
+    /// Each replaces the belief that has the same [`Belief::name`], unless that one is later.
     WriteBeliefs {
         user: UserId,
         beliefs: Vec<Belief>,

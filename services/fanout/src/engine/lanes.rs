@@ -16,7 +16,7 @@ use mcdata_model::{
 };
 
 use super::{
-    Addressee, Assignment, Mailbox, Offer, Op, Reply, Token,
+    Addressee, Assignment, Mailbox, Offer, Op, Reply, Scope, Token,
     context::{Context, Dispatch, Event, Hold, Moment, Owner, Target},
     group::Offered,
     io::{replies, reply},
@@ -307,7 +307,10 @@ impl Lane {
         let Some(first) = self.run.first() else { return };
         let waited = first.queued_at.until(now);
         // A client that takes letters more slowly than they come must not keep the bus's records in hand.
-        if (!is_urgent && waited >= PATIENCE)
+        // A late letter about a group's state goes by way of the mailbox too. Another process may have finished its
+        // record, and only an entry would then see to its correction if this one died.
+        let tells_of_state = |delivery: &Delivery| Scope::of(&delivery.letter, &self.mailbox.user).is_some();
+        if (waited >= PATIENCE && (!is_urgent || self.run.iter().any(tells_of_state)))
             || self.run.iter().any(|delivery| delivery.letter.expires_at <= now)
         {
             return self.deposit(cx, partitions, id, None);
@@ -345,7 +348,14 @@ impl Lane {
                         Some(_) => Addressee::of(&self.mailbox, delivery.client_count),
                         None => Addressee::of_taker(client.clone(), 1),
                     };
-                    outcome::failed(cx, &delivery.letter, addressee, FailureReason::Refused, delivery.hold);
+                    outcome::failed(
+                        cx,
+                        &delivery.letter,
+                        addressee,
+                        FailureReason::Refused,
+                        Vec::new(),
+                        delivery.hold,
+                    );
                 }
                 DeliveryResult::Unanswered | DeliveryResult::Unreachable => self.run.push(delivery),
             }

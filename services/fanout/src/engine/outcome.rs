@@ -7,7 +7,7 @@ use mcdata_model::{Client, ClientId, FailureReason, Letter, UserId};
 use super::{
     Mailbox, Op, Outcome, Output, Token,
     context::{Context, Hold},
-    group::{self, Offered},
+    group::{self, Offered, Tell},
 };
 
 /// One of those whom a letter is for.
@@ -62,25 +62,42 @@ pub(super) fn delivered(
     cx.release(hold);
 }
 
-/// The hold is released once the failure is on record. Other letters do not wait for that.
+/// The hold is released once the failure is on record, and then `afterwards` has been done. Other letters do not wait
+/// for that.
 pub(super) fn failed(
     cx: &mut Context,
     letter: &Arc<Letter>,
     addressee: Addressee,
     reason: FailureReason,
+    afterwards: Vec<Op>,
     hold: Hold,
 ) {
     if let Some(id) = addressee.client.clone() {
-        // A notice that has just failed is not sent again at once, or the two would never end.
-        let at_once = !group::is_state_notice(letter);
-        group::doubt(cx, letter, Client { user: addressee.user.clone(), id }, at_once, &hold);
+        missed(cx, letter, Client { user: addressee.user.clone(), id }, reason, &hold);
     }
     // The claim ends before the sender hears of the failure, or what it then sends again would be dropped.
     let unclaim = unclaim(cx, letter, addressee.claim);
     cx.call_and_release(
         hold,
-        vec![unclaim, vec![Op::RecordFailure { letter: letter.clone(), addressee, reason }]],
+        vec![unclaim, vec![Op::RecordFailure { letter: letter.clone(), addressee, reason }], afterwards],
     );
+}
+
+/// Has a client told what is true, if the letter that has failed tells of a group's state.
+pub(super) fn missed(
+    cx: &mut Context,
+    letter: &Arc<Letter>,
+    client: Client,
+    reason: FailureReason,
+    hold: &Hold,
+) {
+    // A notice that has just failed is not sent again at once, or the two would never end.
+    let tell = match (group::is_state_notice(letter), reason) {
+        (false, _) => Tell::AtOnce,
+        (true, FailureReason::MailboxFull) => Tell::AfterVisit,
+        (true, _) => Tell::Later,
+    };
+    group::doubt(cx, letter, client, tell, hold);
 }
 
 pub(super) fn unclaim(cx: &Context, letter: &Arc<Letter>, claim: Option<Token>) -> Vec<Op> {

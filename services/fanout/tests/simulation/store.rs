@@ -146,10 +146,12 @@ impl Store {
                 ));
             }
             Op::WriteBeliefs { user, beliefs } => {
-                self.beliefs
-                    .entry(user.clone())
-                    .or_default()
-                    .extend(beliefs.iter().map(|belief| (belief.name(), belief.clone())));
+                let stored = self.beliefs.entry(user.clone()).or_default();
+                for belief in beliefs {
+                    if stored.get(&belief.name()).is_none_or(|old| old.at <= belief.at) {
+                        stored.insert(belief.name(), belief.clone());
+                    }
+                }
             }
             Op::ReadBeliefs(user) => {
                 return Some(Reply::Beliefs(

@@ -6,6 +6,7 @@ use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     mem::take,
     sync::Arc,
+    time::Duration,
 };
 
 use mcdata_model::{Client, ClientId, GroupId, Letter, Timestamp, UserId};
@@ -15,30 +16,41 @@ use super::{
     notices::{of_state, publish, told_by, told_of},
 };
 use crate::engine::{
-    Op, Reply,
+    Class, Mailbox, Op, Reply,
     context::{Context, Event, Hold, Owner, Target},
     io::{replies, reply},
 };
 
+const VISIT_DELAY: Duration = Duration::from_secs(1);
+
+/// When a client that has missed a letter is told what is true.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::engine) enum Tell {
+    AtOnce,
+    /// When it next logs on, or its mailbox moves or becomes empty.
+    Later,
+    /// The same, but its mailbox is visited soon, since that may have become empty already.
+    AfterVisit,
+}
+
 pub(in crate::engine) struct Doubt {
     letter: Arc<Letter>,
     client: Client,
-    at_once: bool,
+    tell: Tell,
     hold: Hold,
 }
 
-/// Notes that a letter will not be offered to a client, if it tells of a group's state. The client is told what is
-/// true `at_once`, or else when it next logs on or its mailbox moves.
+/// Notes that a letter will not be offered to a client, if it tells of a group's state.
 pub(in crate::engine) fn doubt(
     cx: &mut Context,
     letter: &Arc<Letter>,
     client: Client,
-    at_once: bool,
+    tell: Tell,
     hold: &Hold,
 ) {
     if Scope::of(letter, &client.user).is_some() {
         let hold = cx.share(hold);
-        cx.emit(Event::Doubt(Doubt { letter: letter.clone(), client, at_once, hold }));
+        cx.emit(Event::Doubt(Doubt { letter: letter.clone(), client, tell, hold }));
     }
 }
 
@@ -76,7 +88,7 @@ impl CatchUps {
     pub(in crate::engine) fn doubt(
         &mut self,
         cx: &mut Context,
-        Doubt { letter, client, at_once, mut hold }: Doubt,
+        Doubt { letter, client, tell, mut hold }: Doubt,
     ) {
         let (cause, at) = (belief::cause(&letter), cx.now());
         let doubt = |(subject, _)| Belief {
@@ -89,11 +101,17 @@ impl CatchUps {
         };
         let write =
             Op::WriteBeliefs { user: client.user.clone(), beliefs: told_by(&letter).map(doubt).collect() };
-        if at_once {
+        let mailbox = Mailbox { user: client.user.clone(), client: Some(client.id.clone()) };
+        let visit = (tell == Tell::AfterVisit).then(|| Op::SetTimer {
+            mailbox,
+            class: Class::Urgent,
+            at: at + VISIT_DELAY,
+        });
+        if tell == Tell::AtOnce {
             let id = cx.new_id();
             self.storing.insert(id, (client.user, std::mem::replace(&mut hold, cx.hold(Owner::Doubts(id)))));
         }
-        cx.call_and_release(hold, vec![vec![write]]);
+        cx.call_and_release(hold, vec![vec![write], visit.into_iter().collect()]);
     }
 
     pub(in crate::engine) fn doubts_stored(&mut self, cx: &mut Context, id: u64) {

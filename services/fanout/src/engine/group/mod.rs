@@ -17,7 +17,7 @@ mod state;
 
 pub(super) use announcements::{Announcement, Announcements, confirm_request, taken_by_peer};
 pub use belief::{Belief, Believed};
-pub(super) use catch_ups::{CatchUps, Doubt, doubt};
+pub(super) use catch_ups::{CatchUps, Doubt, Tell, doubt};
 pub(super) use checks::{Checks, Hearing, Offered, heard, note_own_letter};
 pub(super) use notices::{can_be_overtaken, changes_state, is_state_notice};
 pub use state::{GroupState, Mark, Scope, Subject};

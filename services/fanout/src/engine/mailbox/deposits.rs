@@ -151,7 +151,10 @@ fn admit(
                 usage = Usage { of_sender: usage.of_sender + bytes, of_all: usage.of_all + bytes };
                 deposit.letters.push(deposited);
             } else {
-                deposit.mailboxes.iter().for_each(|mailbox| refuse(cx, &deposit, mailbox, &deposited));
+                deposit
+                    .mailboxes
+                    .iter()
+                    .for_each(|mailbox| refuse(cx, &deposit, mailbox, &deposited, Vec::new()));
                 cx.release(deposited.hold);
             }
         }
@@ -216,10 +219,12 @@ fn follow_up(
                 PushResult::First | PushResult::AlreadyThere => delay = delay.min(first_attempt),
                 PushResult::Behind => {}
                 PushResult::Full | PushResult::NotHeld => {
-                    if result == PushResult::Full {
-                        refuse(cx, deposit, mailbox, deposited);
+                    let release = Op::ReleaseLetter { letter, mailboxes: vec![mailbox.clone()] };
+                    match result {
+                        // Another process may have found room for it since, so the failure goes on record first.
+                        PushResult::Full => refuse(cx, deposit, mailbox, deposited, vec![release]),
+                        _ => ops.push(release),
                     }
-                    ops.push(Op::ReleaseLetter { letter, mailboxes: vec![mailbox.clone()] });
                     continue;
                 }
             }
@@ -237,7 +242,13 @@ fn follow_up(
     }
 }
 
-fn refuse(cx: &mut Context, deposit: &Deposit, mailbox: &Mailbox, deposited: &Deposited) {
+fn refuse(
+    cx: &mut Context,
+    deposit: &Deposit,
+    mailbox: &Mailbox,
+    deposited: &Deposited,
+    afterwards: Vec<Op>,
+) {
     let addressee = match takers(deposit) {
         0 => Addressee::of(mailbox, deposited.client_count),
         takers => Addressee::of_copy(mailbox, takers),
@@ -246,5 +257,5 @@ fn refuse(cx: &mut Context, deposit: &Deposit, mailbox: &Mailbox, deposited: &De
         cx.emit(Event::NotDeposited { lane, letter: deposited.letter.clone() });
     }
     let hold = cx.share(&deposited.hold);
-    outcome::failed(cx, &deposited.letter, addressee, FailureReason::MailboxFull, hold);
+    outcome::failed(cx, &deposited.letter, addressee, FailureReason::MailboxFull, afterwards, hold);
 }

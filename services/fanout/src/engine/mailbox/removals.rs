@@ -5,13 +5,13 @@ use std::{
     sync::Arc,
 };
 
-use mcdata_model::{Client, FailureReason, Letter};
+use mcdata_model::{Client, FailureReason, Letter, Timestamp};
 
-use super::{Entry, Loaded, Mailbox, VisitCall, Waiting};
+use super::{Entry, FIRST_RETRY, Loaded, Mailbox, VisitCall, Waiting};
 use crate::engine::{
     Addressee, Op, Outcome, Output, Reply,
     context::{Context, Hold, Owner, Target},
-    group::{self, Offered},
+    group::{self, Offered, Tell},
     io::replies,
     outcome,
 };
@@ -43,6 +43,8 @@ struct Removal {
     entries: Vec<(Waiting, Option<Arc<Letter>>)>,
     /// Absent for entries whose letter is gone.
     fate: Option<Fate>,
+    /// When the entries were accounted for. It is taken when all that follows from that has been done.
+    accounted_at: Option<Timestamp>,
     /// The visit that started it. The removal outlasts the visit if need be.
     visit: Hold,
 }
@@ -104,7 +106,10 @@ impl Removals {
             *self.deliveries.entry(mailbox.clone()).or_default() += 1;
         }
         let (id, visit) = (cx.new_id(), cx.hold(Owner::Visit(visit)));
-        self.removals.insert(id, Removal { mailbox: mailbox.clone(), entries, fate, visit });
+        self.removals.insert(
+            id,
+            Removal { mailbox: mailbox.clone(), entries, fate, accounted_at: Some(cx.now()), visit },
+        );
         Some(cx.hold(Owner::Removal(id)))
     }
 
@@ -123,9 +128,21 @@ impl Removals {
     }
 
     pub(super) fn remove(&mut self, cx: &mut Context, id: u64) {
-        let Some(Removal { mailbox, entries, fate, .. }) = self.removals.get(&id) else { return };
+        let Some(Removal { mailbox, entries, fate, accounted_at, .. }) = self.removals.get_mut(&id) else {
+            return;
+        };
+        // Recording a failure can take so long that another process has offered the letter again, and died since.
+        let was_slow = accounted_at.take().is_some_and(|at| at.until(cx.now()) >= FIRST_RETRY);
+        if let (true, Some(Fate::Failed(reason)), Some(client)) = (was_slow, *fate, &mailbox.client) {
+            let (client, hold) =
+                (Client { user: mailbox.user.clone(), id: client.clone() }, cx.hold(Owner::Removal(id)));
+            for letter in entries.iter().filter_map(|(_, letter)| letter.as_ref()) {
+                outcome::missed(cx, letter, client.clone(), reason, &hold);
+            }
+            return cx.release(hold);
+        }
         let (held, mut taken, mut releases) = (Mailbox::held(&mailbox.user), Vec::new(), Vec::new());
-        for (waiting, letter) in entries {
+        for (waiting, letter) in &*entries {
             let mut mailboxes = vec![mailbox.clone()];
             if fate.is_some_and(Fate::is_answer) && waiting.takers().is_some() {
                 taken.push(waiting.entry.clone());
@@ -145,7 +162,7 @@ impl Removals {
     }
 
     pub(super) fn removed(&mut self, cx: &mut Context, id: u64, mut replies: Vec<Reply>) {
-        let Some(Removal { mailbox, entries, fate, visit }) = self.removals.remove(&id) else { return };
+        let Some(Removal { mailbox, entries, fate, visit, .. }) = self.removals.remove(&id) else { return };
         if let Some(count) = self.deliveries.get_mut(&mailbox).filter(|_| fate == Some(Fate::Delivered)) {
             *count -= 1;
             if *count == 0 {
@@ -187,7 +204,7 @@ fn account_for(cx: &mut Context, mailbox: &Mailbox, (waiting, letter): &Loaded, 
         }
         (Fate::Duplicate, ..) => return cx.output(Output::Outcome(Outcome::Duplicate(letter.clone()))),
         // An earlier attempt may have reached the client, though its answer was lost.
-        (Fate::Overtaken, _, Some(client)) => return group::doubt(cx, letter, client, true, hold),
+        (Fate::Overtaken, _, Some(client)) => return group::doubt(cx, letter, client, Tell::AtOnce, hold),
         (Fate::Delivered | Fate::Overtaken, _, None) => return,
         // The held original, which ends with this refusal, counts as one of the user's clients.
         (Fate::Failed(reason @ FailureReason::Refused), Some(takers), Some(client)) => {
@@ -203,6 +220,6 @@ fn account_for(cx: &mut Context, mailbox: &Mailbox, (waiting, letter): &Loaded, 
     };
     for addressee in addressees.into_iter().flatten() {
         let hold = cx.share(hold);
-        outcome::failed(cx, letter, addressee, reason, hold);
+        outcome::failed(cx, letter, addressee, reason, Vec::new(), hold);
     }
 }
