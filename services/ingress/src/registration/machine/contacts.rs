@@ -11,7 +11,7 @@ use mcdata_sip::is_same_uri;
 
 use super::{
     flows::are_parallel,
-    input::{AskedContact, Purpose, Register, Wish},
+    input::{AskedContact, Purpose, Register, Wish, digest},
     registration::Registration,
 };
 
@@ -135,7 +135,9 @@ impl Registration {
             self.last_expiry().is_none() && removals.iter().any(|asked| !self.is_foreign(asked, false));
         // So does that of a client which has moved without registering, and removes the Contact that it would give now.
         let is_registered = |asked: &AskedContact| {
-            asked.reg_id != 0 || self.contacts.iter().any(|known| is_same_uri(&known.uri, &asked.uri))
+            asked.reg_id != 0
+                || self.contacts.iter().any(|known| is_same_uri(&known.uri, &asked.uri))
+                || self.dropped_contacts.contains(&digest(&asked.uri))
         };
         let has_moved = self.flow(&flow.name()).is_none() && !flow.is_core();
         if has_moved && register.wish.only_removes_data() && !asked.iter().any(is_registered) {
@@ -263,7 +265,14 @@ impl Registration {
         }
         // One whose flow has gone would keep the client logged on after it has removed the others.
         let flows: Vec<_> = self.flows.iter().map(SipFlow::name).collect();
-        self.contacts.retain(|known| !adds_for_data || known.is_foreign || flows.contains(&known.flow));
+        let is_left = |known: &mut RegisteredContact| {
+            adds_for_data && !known.is_foreign && !flows.contains(&known.flow)
+        };
+        let dropped: Vec<_> = self.contacts.extract_if(.., is_left).collect();
+        for contact in dropped {
+            self.dropped_contacts.insert(0, digest(&contact.uri));
+        }
+        self.dropped_contacts.truncate(MAX_CONTACTS);
         while self.contacts.len() > MAX_CONTACTS {
             let oldest = self.contacts.iter().rposition(|known| known.is_foreign).unwrap_or(MAX_CONTACTS);
             self.contacts.remove(oldest);

@@ -315,6 +315,16 @@ fn a_binding_of_the_first_release_is_served_refreshed_and_ended_on_its_flow() {
     assert_eq!(case.binding(), None);
 }
 
+#[test]
+fn removing_the_contact_that_it_has_moved_from_leaves_a_client_logged_on() {
+    for flow in [udp("h:1"), udp("h:2"), tcp("h:3", 3)] {
+        let mut case = Case::logged_on(&udp("h:1"));
+        case.register(&udp("h:2"), CALL, at("sip:b", 600), NO_TOKEN).unwrap();
+        case.register(&flow, CALL, at("sip:a", 0), NO_TOKEN).unwrap();
+        assert_eq!(case.flows(), ["h:2"]);
+    }
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
