@@ -166,8 +166,8 @@ impl Registration {
             let target = if flow.path.is_empty() { String::new() } else { own.uri.clone() };
             self.attach(SipFlow { reg_id: own.reg_id, target, ..flow.clone() }, terms.now);
         }
-        let capabilities = declared(added.iter());
         self.add(added);
+        let capabilities = declared(self.contacts.iter()).filter(|_| names_data);
         self.release(&bereft, terms.now);
         match (self.last_expiry(), own) {
             (Some(until), Some(_)) => Effect::Prolonged(until, capabilities),

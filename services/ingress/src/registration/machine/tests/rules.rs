@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mcdata_model::{Binding, Bindings, Timestamp, UserId};
-use mcdata_proto::internal::{ApiContact, SipFlow, binding::Door};
+use mcdata_proto::internal::{ApiContact, Capabilities, SipFlow, binding::Door};
 
 use super::server::{DATA, Request, Server, contact, tcp, udp};
 use crate::registration::machine::{registration::Registration, *};
@@ -322,6 +322,18 @@ fn removing_the_contact_that_it_has_moved_from_leaves_a_client_logged_on() {
         case.register(&udp("h:2"), CALL, at("sip:b", 600), NO_TOKEN).unwrap();
         case.register(&flow, CALL, at("sip:a", 0), NO_TOKEN).unwrap();
         assert_eq!(case.flows(), ["h:2"]);
+    }
+}
+
+#[test]
+fn a_client_has_the_services_of_all_its_contacts() {
+    let tunnels = Purpose::Data(Capabilities { sds: false, ip_connectivity: true });
+    for (uri, takes_sds) in [("sip:b", true), ("sip:a", false)] {
+        let mut case = Case::logged_on(&tcp("h:1", 1));
+        case.register(&tcp("h:1", 1), CALL, Wish::Contacts(vec![contact(uri, tunnels, 600)]), NO_TOKEN)
+            .unwrap();
+        let binding = case.binding().unwrap();
+        assert_eq!((binding.takes_sds(), binding.takes_tunnels()), (takes_sds, true), "{uri}");
     }
 }
 
