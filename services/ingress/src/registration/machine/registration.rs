@@ -36,8 +36,10 @@ impl Registration {
     /// names the attachment, so a new one also stops requests from a flow that has been withdrawn.
     pub(super) fn store_in(self, binding: &mut Binding, identity: &str, attachment: u64) {
         let before = Self::of(binding);
+        // A client that moves behind a proxy keeps the proxy's flow.
+        let place = |flow: &SipFlow| (flow.name(), flow.path.clone(), flow.target.clone());
         let is_same_place = binding.sip().is_some_and(|contact| contact.public_identity == identity)
-            && before.flows.first().map(SipFlow::name) == self.flows.first().map(SipFlow::name);
+            && before.flows.first().map(place) == self.flows.first().map(place);
         if !is_same_place || self.has_withdrawn_flow {
             binding.attachment = attachment;
         }

@@ -28,6 +28,11 @@ fn at(uri: &str, seconds: u64) -> Wish {
     Wish::Contacts(vec![contact(uri, DATA, seconds)])
 }
 
+/// The flow of a proxy that adds this Path.
+fn through(path: &str) -> SipFlow {
+    SipFlow { path: vec![path.into()], ..tcp("edge:1", 1) }
+}
+
 impl Case {
     fn logged_on(flow: &SipFlow) -> Self {
         let mut case = Self::default();
@@ -290,7 +295,6 @@ fn a_publish_takes_over_the_secrets_of_a_udp_register_only_if_it_shows_the_servi
 
 #[test]
 fn the_flow_of_a_proxy_is_no_proof_for_a_register() {
-    let through = |path: &str| SipFlow { path: vec![path.into()], ..tcp("edge:1", 1) };
     let mut case = Case::logged_on(&through("sip:flow-1@edge"));
     let before = case.binding().cloned();
     for flow in [through("sip:flow-2@edge"), through("sip:flow-1@edge"), tcp("edge:1", 1)] {
@@ -334,6 +338,18 @@ fn a_client_has_the_services_of_all_its_contacts() {
             .unwrap();
         let binding = case.binding().unwrap();
         assert_eq!((binding.takes_sds(), binding.takes_tunnels()), (takes_sds, true), "{uri}");
+    }
+}
+
+#[test]
+fn a_new_path_or_contact_behind_a_proxy_is_a_move() {
+    for (path, uri, has_moved) in
+        [("sip:1", "sip:a", false), ("sip:2", "sip:a", true), ("sip:1", "sip:b", true)]
+    {
+        let mut case = Case::logged_on(&through("sip:1"));
+        let before = case.binding().unwrap().attachment;
+        case.register(&through(path), CALL, at(uri, 600), NO_TOKEN).unwrap();
+        assert_eq!(case.binding().unwrap().attachment != before, has_moved, "{path} {uri}");
     }
 }
 
