@@ -53,7 +53,7 @@ fn proof(registration: &Registration, arrival: &Arrival, register: Option<&Regis
     let knows_route = !registration.route.is_empty()
         && arrival.route.as_ref().is_some_and(|shown| digest(shown) == digest(&registration.route));
     let knows_call = register.is_some_and(|register| {
-        (register.is_call_secret || flow.is_some())
+        (register.is_call_secret || flow.is_some_and(|flow| flow.path.is_empty()))
             && registration.sequence(&register.call).is_some_and(|sequence| sequence.is_vouched)
     });
     match flow {

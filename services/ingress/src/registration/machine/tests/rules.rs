@@ -353,6 +353,17 @@ fn a_new_path_or_contact_behind_a_proxy_is_a_move() {
     }
 }
 
+#[test]
+fn a_short_call_id_is_no_proof_on_the_flow_of_a_proxy() {
+    let mut case = Case::default();
+    case.register(&through("sip:1"), "7@h", at("sip:a", 600), TOKEN).unwrap();
+    let before = case.binding().cloned();
+    for flow in [through("sip:2"), tcp("edge:1", 1)] {
+        assert_eq!(case.register(&flow, "7@h", at("sip:thief", 600), NO_TOKEN).err(), Some(Fault::MustLogOn));
+    }
+    assert_eq!(case.binding().cloned(), before);
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
