@@ -60,8 +60,11 @@ pub(super) fn keep(index: &Index, arrival: &Arrival, register: &Register, moment
     if last.is_some_and(|last| is_overtaken(register, last, circumstances, now)) {
         return Fault::Overtaken.into();
     }
-    let mut is_owner = is_private(flow) || last.is_some_and(|last| last.is_vouched);
-    if !is_owner && !flow.path.is_empty() {
+    // A proxy may add no Path to the REGISTER of a client that does not ask for one.
+    let is_shared = !flow.path.is_empty() || registration.flows.iter().any(|known| !known.path.is_empty());
+    let knows_call = last.is_some_and(|last| last.is_vouched) && (register.is_call_secret || !is_shared);
+    let mut is_owner = (is_private(flow) && !is_shared) || knows_call;
+    if !is_owner && is_shared {
         registration = Registration::default();
     }
     // Whoever else can use this flow may have registered before. The two must not come to share a secret.

@@ -364,6 +364,18 @@ fn a_short_call_id_is_no_proof_on_the_flow_of_a_proxy() {
     assert_eq!(case.binding().cloned(), before);
 }
 
+#[test]
+fn no_one_else_behind_a_proxy_learns_the_service_route_of_a_client_that_has_yet_to_log_on() {
+    for (own_call, flow, call) in [(CALL, tcp("edge:1", 1), OTHER_CALL), ("7@h", through("sip:2"), "7@h")] {
+        for wish in [Wish::Query, at("sip:thief", 600)] {
+            let mut case = Case::default();
+            let route = case.register(&through("sip:1"), own_call, at("sip:a", 600), NO_TOKEN).unwrap().route;
+            assert!(route.is_some());
+            assert_ne!(case.register(&flow, call, wish, NO_TOKEN).unwrap().route, route);
+        }
+    }
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
