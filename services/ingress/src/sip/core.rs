@@ -60,7 +60,11 @@ pub(super) fn dialog_with(contact: &SipContact, psi: &str, flow: &Flow) -> Dialo
     if contact.is_behind_core() {
         dialog.routes.push(flow.hop().map_or_else(|| format!("{};lr", contact.core), Hop::route));
     } else if !contact.path.is_empty() {
-        (dialog.routes, dialog.target) = (contact.path.clone(), contact.target.clone());
+        dialog.routes.clone_from(&contact.path);
+        // A client that shows a token need not give a Contact.
+        if !contact.target.is_empty() {
+            dialog.target.clone_from(&contact.target);
+        }
     }
     dialog
 }

@@ -60,7 +60,13 @@ impl Registration {
         if let Some(like) =
             known.or(self.flows.iter().find(|known| known.remote_host() == flow.remote_host()))
         {
-            (flow.path, flow.target) = (like.path.clone(), like.target.clone());
+            flow.target.clone_from(&like.target);
+            if flow.path.is_empty() {
+                flow.path.clone_from(&like.path);
+            }
+        }
+        if !flow.path.is_empty() && flow.target.is_empty() {
+            flow.target = self.contacts.first().map(|known| known.uri.clone()).unwrap_or_default();
         }
         self.attach(flow, now);
     }

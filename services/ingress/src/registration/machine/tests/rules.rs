@@ -376,6 +376,18 @@ fn no_one_else_behind_a_proxy_learns_the_service_route_of_a_client_that_has_yet_
     }
 }
 
+#[test]
+fn a_log_on_without_a_contact_for_mcdata_is_reached_along_its_last_path() {
+    let mut case = Case::default();
+    let voice = Wish::Contacts(vec![contact("sip:voice", Purpose::Foreign, 600)]);
+    for (path, wish) in [("sip:1", voice), ("sip:2", Wish::Renew(Duration::from_secs(600)))] {
+        case.register(&through(path), CALL, wish, TOKEN).unwrap();
+        let shown = case.binding().and_then(Binding::sip).unwrap();
+        assert_eq!(shown.path, [path]);
+        assert_eq!(shown.target, "sip:voice");
+    }
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
