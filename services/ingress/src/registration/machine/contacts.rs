@@ -285,11 +285,17 @@ impl Registration {
         removed.filter(|known| !known.is_foreign).map(|known| known.flow).collect()
     }
 
-    /// Withdraws the flows that have lost their last Contact, unless no other is left.
+    /// Withdraws the flows that have lost their last Contact, unless no other is left. A Path leads on to a Contact that
+    /// remains.
     fn release(&mut self, bereft: &[String], now: Timestamp) {
         for name in bereft {
-            let is_used = self.contacts.iter().any(|known| !known.is_foreign && known.flow == *name);
-            if !is_used && self.flows.len() > 1 {
+            let remaining = self.contacts.iter().find(|known| !known.is_foreign && known.flow == *name);
+            if let Some(uri) = remaining.map(|known| known.uri.clone()) {
+                for flow in self.flows.iter_mut().filter(|flow| flow.name() == *name && !flow.path.is_empty())
+                {
+                    flow.target.clone_from(&uri);
+                }
+            } else if self.flows.len() > 1 {
                 self.withdraw(now, |flow| flow.name() == *name);
             }
         }

@@ -388,6 +388,15 @@ fn a_log_on_without_a_contact_for_mcdata_is_reached_along_its_last_path() {
     }
 }
 
+#[test]
+fn a_path_does_not_lead_to_a_contact_that_has_been_removed() {
+    let mut case = Case::logged_on(&through("sip:1"));
+    for (seconds, target) in [(600, "sip:b"), (0, "sip:a")] {
+        case.register(&through("sip:1"), CALL, at("sip:b", seconds), NO_TOKEN).unwrap();
+        assert_eq!(case.binding().and_then(Binding::sip).unwrap().target, target);
+    }
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
