@@ -155,7 +155,9 @@ impl Registration {
         for contact in added.iter().filter(|_| own.is_none()) {
             let is_same = |known: &RegisteredContact| is_same_uri(&known.uri, &contact.uri);
             if !self.contacts.iter().any(|known| known.is_foreign && is_same(known)) {
-                bereft.extend(self.remove(|known| known.call == contact.call && is_same(known)));
+                bereft.extend(self.remove(|known| {
+                    known.capabilities.is_some() && known.call == contact.call && is_same(known)
+                }));
             }
         }
 

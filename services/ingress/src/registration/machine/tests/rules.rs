@@ -397,6 +397,16 @@ fn a_path_does_not_lead_to_a_contact_that_has_been_removed() {
     }
 }
 
+#[test]
+fn the_tags_of_voice_do_not_log_off_a_client_that_has_given_none_of_mcdata() {
+    let mut case = Case::default();
+    for (purpose, has_token) in [(Purpose::Unstated, TOKEN), (Purpose::Foreign, NO_TOKEN)] {
+        let wish = Wish::Contacts(vec![contact("sip:a", purpose, 600)]);
+        case.register(&tcp("h:1", 1), CALL, wish, has_token).unwrap();
+    }
+    assert_eq!(case.flows(), ["h:1"]);
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
