@@ -102,7 +102,7 @@ impl Registration {
         let added: Vec<_> = additions
             .iter()
             .map(|asked| {
-                let is_foreign = self.is_foreign(asked, names_data);
+                let is_foreign = self.is_foreign(asked, &register.call, names_data);
                 let until = terms.now + asked.lifetime;
                 RegisteredContact {
                     uri: asked.uri.clone(),
@@ -131,8 +131,8 @@ impl Registration {
         }
 
         // A log-on that was made without a Contact ends with whichever is removed.
-        let ends_unnamed =
-            self.last_expiry().is_none() && removals.iter().any(|asked| !self.is_foreign(asked, false));
+        let ends_unnamed = self.last_expiry().is_none()
+            && removals.iter().any(|asked| !self.is_foreign(asked, &register.call, false));
         // So does that of a client which has moved without registering, and removes the Contact that it would give now.
         let is_registered = |asked: &AskedContact| {
             asked.reg_id != 0
@@ -146,7 +146,7 @@ impl Registration {
         }
         let mut bereft = Vec::new();
         for asked in removals {
-            let is_foreign = self.is_foreign(asked, false);
+            let is_foreign = self.is_foreign(asked, &register.call, false);
             bereft.extend(self.remove(|known| {
                 known.is_foreign == is_foreign && is_same_place(known, &asked.uri, asked.reg_id)
             }));
@@ -180,14 +180,16 @@ impl Registration {
     }
 
     /// A Contact without tags is for MCData, unless another in its REGISTER is, or it is known as another service's.
-    fn is_foreign(&self, asked: &AskedContact, is_beside_data: bool) -> bool {
+    /// If it is known as both, its Call-ID tells which is meant.
+    fn is_foreign(&self, asked: &AskedContact, call: &str, is_beside_data: bool) -> bool {
         match asked.purpose {
             Purpose::Data(_) => false,
             Purpose::Foreign => true,
             Purpose::Unstated => {
                 let known =
                     self.contacts.iter().filter(|known| is_same_place(known, &asked.uri, asked.reg_id));
-                is_beside_data || known.map(|known| known.is_foreign).min() == Some(true)
+                let meant = known.min_by_key(|known| (known.call != call, known.is_foreign));
+                is_beside_data || meant.is_some_and(|known| known.is_foreign)
             }
         }
     }

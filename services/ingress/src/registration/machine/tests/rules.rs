@@ -407,6 +407,18 @@ fn the_tags_of_voice_do_not_log_off_a_client_that_has_given_none_of_mcdata() {
     assert_eq!(case.flows(), ["h:1"]);
 }
 
+#[test]
+fn the_call_id_says_whose_contact_is_meant_if_voice_and_data_have_the_same() {
+    for (call, stays) in [(OTHER_CALL, true), (CALL, false)] {
+        let mut case = Case::logged_on(&tcp("h:1", 1));
+        let voice = Wish::Contacts(vec![contact("sip:a", Purpose::Foreign, 600)]);
+        case.register(&tcp("h:1", 1), OTHER_CALL, voice, NO_TOKEN).unwrap();
+        let removal = Wish::Contacts(vec![contact("sip:a", Purpose::Unstated, 0)]);
+        case.register(&tcp("h:1", 1), call, removal, NO_TOKEN).unwrap();
+        assert_eq!(case.binding().is_some(), stays, "{call}");
+    }
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
