@@ -99,7 +99,9 @@ impl Step<'_> {
         if self.is_late(register, token.is_some()) {
             return Fault::Overtaken.into();
         }
-        if token.is_none() && register.wish.adds_for_data() && self.is_at_anothers_address() {
+        let may_move = register.wish.adds_for_data()
+            || (register.wish.adds_any() && self.registration.last_expiry().is_none());
+        if token.is_none() && may_move && self.is_at_anothers_address() {
             return Fault::MustLogOn.into();
         }
         let terms = Terms {
@@ -116,9 +118,14 @@ impl Step<'_> {
             self.registration.add(foreign.cloned().collect());
         }
         let mut effect = self.registration.apply(register, flow, &terms);
-        // A token beside the Contacts of other services alone logs on as a PUBLISH does.
+        // A token beside the Contacts of other services alone logs on as a PUBLISH does. Their refreshes then move it.
+        let has_shown_token =
+            self.registration.sequence(&register.call).is_some_and(|known| known.shows_token);
         let has_no_contact = self.registration.last_expiry().is_none();
-        if effect == Effect::None && token.is_some() && has_no_contact && register.wish.adds_any() {
+        if effect == Effect::None && has_shown_token && has_no_contact && register.wish.adds_any() {
+            for known in self.registration.sequences.iter_mut().filter(|known| known.call == register.call) {
+                known.is_vouched |= token.is_some() && !flow.is_core();
+            }
             self.registration.attach_unregistered(flow.clone(), now);
             effect = Effect::Prolonged(terms.limit, None);
         }

@@ -419,6 +419,17 @@ fn the_call_id_says_whose_contact_is_meant_if_voice_and_data_have_the_same() {
     }
 }
 
+#[test]
+fn a_client_that_has_logged_on_with_a_voice_contact_alone_moves_with_it() {
+    let voice = || Wish::Contacts(vec![contact("sip:voice", Purpose::Foreign, 600)]);
+    let mut case = Case::default();
+    case.register(&udp("h:1"), CALL, voice(), TOKEN).unwrap();
+    for (call, expected) in [(OTHER_CALL, "h:1"), (CALL, "h:2")] {
+        case.register(&udp("h:2"), call, voice(), NO_TOKEN).unwrap();
+        assert_eq!(case.flows(), [expected]);
+    }
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
