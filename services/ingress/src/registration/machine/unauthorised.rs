@@ -27,9 +27,12 @@ pub(crate) fn unauthorised(
     moment: &Moment,
 ) -> Outcome {
     let lead = &index.by_call;
-    // The core has granted the REGISTER already, and might end the client's other services on a refusal.
+    // The core has granted the REGISTER already, and might end the client's other services on a refusal. So it is
+    // refused only once, and only for a log-on by REGISTER that the client does not know to have ended.
+    let is_core = arrival.flow.is_core();
+    let may_refuse = |shows_token: bool| !is_core || (shows_token && !lead.is_ended);
     let Some(last) =
-        lead.sequence.as_ref().filter(|_| register.wish.adds_for_data() && !arrival.flow.is_core())
+        lead.sequence.as_ref().filter(|last| register.wish.adds_for_data() && may_refuse(last.shows_token))
     else {
         return keep(index, arrival, register, moment);
     };
@@ -41,12 +44,12 @@ pub(crate) fn unauthorised(
     // A client that has removed its Contact, and adds another without its usual token, takes that for a move.
     let is_refresh = !lead.is_ended || (last.shows_token && register.wish.declares_data());
     // A client that is to log on by PUBLISH has to register first, so it is refused only once on a flow.
-    let (may_publish, flow) = (lead.is_ended || !last.shows_token, arrival.flow.name());
-    if !is_refresh || (may_publish && lead.refused_on == flow) {
+    let (refuses_once, flow) = (lead.is_ended || !last.shows_token || is_core, arrival.flow.name());
+    if !is_refresh || (refuses_once && lead.refused_on == flow) {
         return keep(index, arrival, register, moment);
     }
     let told = RegistrationLead { refused_on: flow, ..lead.clone() };
-    let write = may_publish.then(|| Write::call(&arrival.identity, &register.call, told, moment.now));
+    let write = refuses_once.then(|| Write::call(&arrival.identity, &register.call, told, moment.now));
     Outcome { answer: Err(Fault::MustLogOn), writes: write.into_iter().collect() }
 }
 

@@ -430,6 +430,15 @@ fn a_client_that_has_logged_on_with_a_voice_contact_alone_moves_with_it() {
     }
 }
 
+#[test]
+fn the_core_is_told_once_that_a_log_on_has_run_out() {
+    let core = SipFlow { core: "sip:core".into(), ..tcp("core:1", 1) };
+    let mut case = Case::logged_on(&core);
+    case.wait(600);
+    let mut refresh = || case.register(&core, CALL, at("sip:a", 600), NO_TOKEN).err();
+    assert_eq!([refresh(), refresh()], [Some(Fault::MustLogOn), None]);
+}
+
 fn by_api(client: &str, stream: u64) -> Binding {
     let door = Some(Door::Api(ApiContact { stream }));
     Binding { client: client.into(), expires_at: u64::MAX, door, ..Binding::default() }
