@@ -14,6 +14,7 @@ use crate::lab::{
 scenarios![
     a_transfer_is_delivered_only_when_the_far_end_reports_it,
     a_message_that_a_relay_loses_in_a_session_is_sent_again,
+    a_message_that_a_relay_cannot_take_in_a_session_is_sent_again,
 ];
 
 const RELAYED: &str = "msrp://127.0.0.1:9/relay;tcp msrp://127.0.0.1:9/behind;tcp";
@@ -78,4 +79,19 @@ async fn a_message_that_a_relay_loses_in_a_session_is_sent_again(setup: Setup) {
     }
     let answer = bob.ask(&dialog, "1 INVITE", "", &relayed_media()).await;
     relay(&mut Link::bind_from(&answer, RELAYED).await, "gets lost").await;
+}
+
+async fn a_message_that_a_relay_cannot_take_in_a_session_is_sent_again(setup: Setup) {
+    let lab = setup.start().await;
+    let ((alice, bob), to_bob) = (parties(&lab).await, call("bob"));
+    let (at_alice, (_, dialog, mut link)) = tokio::join!(alice.open_session(&to_bob), accept(&bob));
+    let at_alice = opened(at_alice);
+    at_alice.say("not taken").await;
+    for (cseq, status) in [("1 INVITE", "408 Timeout"), ("2 INVITE", "481 No Such Session")] {
+        let (send, ..) = link.frame().await;
+        link.answer_with(send, status).await;
+        let answer = bob.ask(&dialog, cseq, "", &relayed_media()).await;
+        link = Link::bind_from(&answer, RELAYED).await;
+    }
+    relay(&mut link, "not taken").await;
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use mcdata_wire::msrp::Head;
 
-use crate::SendError;
+use crate::{SendError, sender::is_about_the_way};
 
 /// A success report that would leave more separate stretches than this is ignored.
 const MAX_STRETCHES: usize = 64;
@@ -23,8 +23,7 @@ impl Reports {
         let (Some("000"), Some(Ok(status))) = (words.next(), words.next().map(str::parse)) else { return };
         let failure = match status {
             200 => return stretch_in(report).into_iter().for_each(|stretch| self.confirm(stretch)),
-            // These are about the way to the peer, and not about the message.
-            408 | 481 | 506 => SendError::Lost { status },
+            _ if is_about_the_way(status) => SendError::Lost { status },
             _ => SendError::Refused { status, comment: words.next().unwrap_or_default().into() },
         };
         self.failure.get_or_insert(failure);

@@ -29,6 +29,18 @@ pub enum SendError {
     Closed,
 }
 
+impl SendError {
+    /// Whether the peer does not want the message. Any other failure is one of the way to the peer.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self, Self::Refused { status, .. } if !is_about_the_way(*status))
+    }
+}
+
+/// Whether a status says that the session or a relay has failed, and nothing about the message (RFC 4975 section 10).
+pub(crate) fn is_about_the_way(status: u16) -> bool {
+    matches!(status, 408 | 481 | 506)
+}
+
 #[derive(Clone)]
 pub struct Sender {
     lease: Arc<Lease>,

@@ -143,10 +143,14 @@ impl Link {
         (data, flag)
     }
 
-    pub(crate) async fn answer(&mut self, Head { transaction, kind, .. }: Head) {
+    pub(crate) async fn answer(&mut self, send: Head) {
+        self.answer_with(send, "200 OK").await;
+    }
+
+    pub(crate) async fn answer_with(&mut self, Head { transaction, kind, .. }: Head, status: &str) {
         assert_eq!(kind, Kind::Send);
         let response = format!(
-            "MSRP {transaction} 200 OK\r\nTo-Path: {}\r\nFrom-Path: {}\r\n-------{transaction}$\r\n",
+            "MSRP {transaction} {status}\r\nTo-Path: {}\r\nFrom-Path: {}\r\n-------{transaction}$\r\n",
             self.to_path, self.from_path
         );
         self.stream.write_all(response.as_bytes()).await.unwrap();

@@ -267,10 +267,10 @@ impl Membership {
         while let Some(message) = next_unsent(unsent, queue).await {
             let outcome = writer.send(message).await;
             let _ = message.first_answer.set(outcome.clone());
-            match outcome {
-                Ok(()) | Err(SendError::Refused { .. }) => self.shared.media.metrics.count_message("out"),
-                Err(SendError::Closed | SendError::Timeout | SendError::Lost { .. }) => return outcome,
+            if outcome.as_ref().is_err_and(|error| !error.is_refusal()) {
+                return outcome;
             }
+            self.shared.media.metrics.count_message("out");
             *unsent = None;
         }
         Ok(())

@@ -14,14 +14,8 @@ const RINGING_TIMEOUT: Duration = Duration::from_secs(32);
 pub(super) fn result_of(outcome: &Result<(), SendError>) -> DeliveryResult {
     match outcome {
         Ok(()) => DeliveryResult::Delivered,
-        // These say that the session or a relay failed, not that the message is unwanted.
-        Err(
-            SendError::Refused { status: 408 | 481 | 506, .. }
-            | SendError::Lost { .. }
-            | SendError::Closed
-            | SendError::Timeout,
-        ) => DeliveryResult::Unreachable,
-        Err(SendError::Refused { .. }) => DeliveryResult::Refused,
+        Err(error) if error.is_refusal() => DeliveryResult::Refused,
+        Err(_) => DeliveryResult::Unreachable,
     }
 }
 
