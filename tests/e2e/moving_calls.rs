@@ -31,6 +31,7 @@ scenarios![
     a_client_that_stays_away_or_logs_off_loses_its_call,
     a_member_that_comes_back_without_its_call_is_invited_again,
     a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other,
+    an_ack_that_has_been_overtaken_moves_nothing,
 ];
 
 const NEW_PATH: &str = "msrp://127.0.0.1:9/moved;tcp";
@@ -344,6 +345,18 @@ async fn a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other(s
     let other_node = Phone::at("bob", "127.0.0.2", lab.sip(2)).await;
     assert_eq!(other_node.ask(&dialog, "2 BYE", "", &nothing()).await.status(), 200);
     at_alice.ended().await;
+}
+
+async fn an_ack_that_has_been_overtaken_moves_nothing(setup: Setup) {
+    let lab = setup.start().await;
+    let Call { bob, dialog, link: _link, at_alice, _alice, .. } = Call::open(&lab, Tcp).await;
+    let again = bob.elsewhere(lab.sip(1), Tcp).await;
+    assert_eq!(again.ask(&dialog, "5 UPDATE", "", &nothing()).await.status(), 200);
+    assert_eq!(bob.ask(&dialog, "2 INVITE", "", &media(PATH, "actpass")).await.status(), 500);
+    // This follows the ACK of the refusal on its connection.
+    assert_eq!(bob.ask(&dialog, "3 INFO", "", &nothing()).await.status(), 500);
+    at_alice.hang_up().await;
+    again.take("BYE").await;
 }
 
 #[tokio::test]

@@ -51,7 +51,8 @@ pub(super) struct CallDriver {
     shown_state: watch::Sender<CallState>,
     sdp: watch::Receiver<Bytes>,
     requests: mpsc::Receiver<Incoming>,
-    moves: mpsc::Receiver<(Incoming, String)>,
+    /// Requests on other flows. One that moves the call has this end's Contact there.
+    moves: mpsc::Receiver<(Incoming, Option<String>)>,
     commands: mpsc::Receiver<Command>,
     events: mpsc::Sender<CallEvent>,
     hang_up: oneshot::Receiver<(Reason, oneshot::Sender<bool>)>,
@@ -146,8 +147,10 @@ impl CallDriver {
                 () = self.release.cancelled() => return,
                 acknowledged = finished(&mut self.confirming) => (!acknowledged).then(|| Reason::new(408, "no ACK came")),
                 Some((incoming, contact)) = self.moves.recv() => {
-                    self.contact = contact;
-                    self.move_to(incoming.flow.clone());
+                    if let Some(contact) = contact {
+                        self.contact = contact;
+                        self.move_to(incoming.flow.clone());
+                    }
                     match self.on_request(incoming) {
                         Some(reason) => break (reason, None, false),
                         None => None,

@@ -71,9 +71,14 @@ pub struct CallState {
 }
 
 impl CallState {
+    /// Whether the peer has sent a later request than this one.
+    fn has_passed(&self, request: &Request) -> bool {
+        request.cseq < self.remote_cseq
+    }
+
     /// Returns the refusal of a request that has the call's Call-ID and local tag, but is not the peer's next.
     fn refusal(&self, request: &Request) -> Option<Reply> {
-        let is_overtaken = request.method != Method::Ack && request.cseq < self.remote_cseq;
+        let is_overtaken = request.method != Method::Ack && self.has_passed(request);
         match request.from.tag == self.dialog.remote_tag {
             true => is_overtaken.then(|| Reply::new(Status::SERVER_ERROR)),
             false => Some(Reply::new(Status::DOES_NOT_EXIST)),
@@ -111,7 +116,7 @@ pub struct Content {
 pub struct Call {
     events: mpsc::Receiver<CallEvent>,
     commands: mpsc::Sender<Command>,
-    moves: mpsc::Sender<(Incoming, String)>,
+    moves: mpsc::Sender<(Incoming, Option<String>)>,
     state: watch::Receiver<CallState>,
     sdp: watch::Sender<Bytes>,
     hang_up: oneshot::Sender<(Reason, oneshot::Sender<bool>)>,
@@ -221,11 +226,14 @@ impl Call {
         self.state.clone()
     }
 
-    /// Takes a request that has the call's Call-ID and local tag, and that came on another flow. If it is the peer's,
-    /// the call moves to that flow, where this end has `contact`. Returns whether it does.
+    /// Takes a request that has the call's Call-ID and local tag, and that came on another flow. If it is the peer's
+    /// latest, the call moves to that flow, where this end has `contact`. Returns whether it does.
     pub fn move_with(&self, incoming: Incoming, contact: String) -> bool {
         let refusal = self.state.borrow().refusal(&incoming.request);
-        let Some(refusal) = refusal else { return self.moves.try_send((incoming, contact)).is_ok() };
+        // An ACK that has been overtaken still confirms its INVITE.
+        let contact = Some(contact).filter(|_| !self.state.borrow().has_passed(&incoming.request));
+        let moves = contact.is_some();
+        let Some(refusal) = refusal else { return self.moves.try_send((incoming, contact)).is_ok() && moves };
         incoming.responder.send(&refusal);
         false
     }
