@@ -32,6 +32,7 @@ scenarios![
     a_member_that_comes_back_without_its_call_is_invited_again,
     a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other,
     an_ack_that_has_been_overtaken_moves_nothing,
+    a_request_that_has_been_overtaken_claims_no_call,
 ];
 
 const NEW_PATH: &str = "msrp://127.0.0.1:9/moved;tcp";
@@ -357,6 +358,24 @@ async fn an_ack_that_has_been_overtaken_moves_nothing(setup: Setup) {
     assert_eq!(bob.ask(&dialog, "3 INFO", "", &nothing()).await.status(), 500);
     at_alice.hang_up().await;
     again.take("BYE").await;
+}
+
+async fn a_request_that_has_been_overtaken_claims_no_call(setup: Setup) {
+    let lab = setup.flags(&["--return-timeout", "2m"]).start().await;
+    let Call { bob, dialog, mut link, at_alice, _alice, .. } = Call::open(&lab, Tcp).await;
+    let late = bob.elsewhere(lab.sip(2), Udp).await;
+    assert_eq!(bob.ask(&dialog, "5 UPDATE", "", &nothing()).await.status(), 200);
+    talks(&mut link, &at_alice).await;
+    assert_eq!(late.ask(&dialog, "2 UPDATE", "", &nothing()).await.status(), 500);
+
+    // The call is still on the connection, so it is let go when that ends. Then it stays without a flow.
+    drop(bob);
+    eventually("the call to be let go", async || lab.metric("mcdata_session_legs ").await == 1.0).await;
+    assert_eq!(late.ask(&dialog, "3 UPDATE", "", &nothing()).await.status(), 500);
+    talks(&mut link, &at_alice).await;
+    eventually("the call to be left alone", async || lab.metric("mcdata_session_legs ").await == 1.0).await;
+    assert_eq!(late.ask(&dialog, "6 BYE", "", &nothing()).await.status(), 200);
+    at_alice.ended().await;
 }
 
 #[tokio::test]

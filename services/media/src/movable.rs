@@ -10,7 +10,9 @@ use std::{collections::HashMap, future::pending, pin::pin, sync::Arc, time::Dura
 use mcdata_contracts::{IngressPool, SignalStream, keys};
 use mcdata_model::{Binding, Caller, Timestamp};
 use mcdata_platform::store::Store;
-use mcdata_proto::internal::{LegAddress, Resumption, SessionKind, SipCall, Superseded, signal::Kind};
+use mcdata_proto::internal::{
+    LegAddress, LegClaim, Resumption, SessionKind, SipCall, Superseded, signal::Kind,
+};
 use parking_lot::Mutex;
 use tokio::{
     sync::mpsc,
@@ -28,6 +30,9 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 const LEAST_WAIT: Duration = Duration::from_secs(1);
 const MAX_WAITING_CLAIMS: usize = 2;
 
+/// The CSeq of a request within a call, and the stream from the process that has it.
+type Claimant = (u32, SignalStream);
+
 /// The movable legs of this process.
 pub(crate) struct MovableLegs(Arc<Shared>);
 
@@ -38,7 +43,7 @@ struct Shared {
     patience: Duration,
     stop: CancellationToken,
     /// Where each leg takes claims, by its ID.
-    claims: Mutex<HashMap<String, mpsc::Sender<SignalStream>>>,
+    claims: Mutex<HashMap<String, mpsc::Sender<Claimant>>>,
 }
 
 impl MovableLegs {
@@ -96,9 +101,9 @@ impl MovableLegs {
     }
 
     /// Dropping the stream tells the claimant that there is no such leg.
-    pub(crate) fn claim(&self, leg: &LegAddress, stream: SignalStream) {
-        if let Some(claims) = self.0.claims.lock().get(&leg.id) {
-            drop(claims.try_send(stream));
+    pub(crate) fn claim(&self, claim: &LegClaim, stream: SignalStream) {
+        if let Some(claims) = self.0.claims.lock().get(&claim.leg) {
+            drop(claims.try_send((claim.cseq, stream)));
         }
     }
 }
@@ -108,7 +113,7 @@ struct MovableLeg {
     shared: Arc<Shared>,
     id: String,
     session: SignalStream,
-    claims: mpsc::Receiver<SignalStream>,
+    claims: mpsc::Receiver<Claimant>,
     saved: Option<SipCall>,
     /// The session's change or hangup, until the client has answered it.
     unanswered: Option<Kind>,
@@ -135,6 +140,7 @@ impl MovableLeg {
     /// Passes signals both ways on one stream. Returns the next stream, unless the leg has ended.
     async fn serve(&mut self, mut stream: SignalStream) -> Option<SignalStream> {
         loop {
+            let latest = self.saved.as_ref().map_or(0, |call| call.remote_cseq);
             tokio::select! {
                 biased;
                 signal = stream.next() => match signal {
@@ -146,7 +152,7 @@ impl MovableLeg {
                         stream.send(signal).await;
                     }
                 }
-                Some(claimant) = self.claims.recv(), if self.saved.is_some() => {
+                Some(claimant) = next_claimant(&mut self.claims, latest), if self.saved.is_some() => {
                     drop(stream.sender().try_send(Kind::Superseded(Superseded {})));
                     return Some(self.grant(claimant).await);
                 }
@@ -208,7 +214,9 @@ impl MovableLeg {
         loop {
             tokio::select! {
                 biased;
-                Some(claimant) = self.claims.recv() => return Some(self.grant(claimant).await),
+                Some(claimant) = next_claimant(&mut self.claims, call.remote_cseq) => {
+                    return Some(self.grant(claimant).await);
+                }
                 found = &mut search => {
                     let (stream, binding) = found?;
                     self.tried = Some((binding, Instant::now()));
@@ -218,6 +226,17 @@ impl MovableLeg {
                 () = shared.gives_up(self.give_up_at) => return None,
             }
         }
+    }
+}
+
+/// Turns away those whose request is older than the `latest` that the call has had.
+async fn next_claimant(claims: &mut mpsc::Receiver<Claimant>, latest: u32) -> Option<SignalStream> {
+    loop {
+        let (cseq, stream) = claims.recv().await?;
+        if cseq >= latest {
+            return Some(stream);
+        }
+        drop(stream.sender().try_send(Kind::Superseded(Superseded {})));
     }
 }
 

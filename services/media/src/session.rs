@@ -127,7 +127,7 @@ impl Media {
     pub(crate) async fn open(self: Arc<Self>, mut stream: SignalStream) {
         let mut call = match timeout(FIRST_SIGNAL_TIMEOUT, stream.next()).await {
             Ok(Some(Kind::Call(call))) => call,
-            Ok(Some(Kind::Claim(leg))) => return self.movable_legs.claim(&leg, stream),
+            Ok(Some(Kind::Claim(claim))) => return self.movable_legs.claim(&claim, stream),
             _ => return,
         };
         let offer = call.media.take().unwrap_or_default();

@@ -7,7 +7,7 @@ use mcdata_platform::{
     rpc::{Address, Channel, MAX_MESSAGE_BYTES},
 };
 use mcdata_proto::internal::{
-    Call, CarryRequest, Hangup, LegAddress, OpenRequest, carry_request::What,
+    Call, CarryRequest, Hangup, LegAddress, LegClaim, OpenRequest, carry_request::What,
     media_service_client::MediaServiceClient, signal::Kind,
 };
 use quick_cache::sync::Cache;
@@ -55,10 +55,10 @@ impl MediaPool {
         Ok(open_leg(self.any.clone(), Kind::Call(call)).await?)
     }
 
-    /// Asks for a leg that another ingress process has held.
-    pub(crate) async fn claim(&self, leg: LegAddress) -> Result<SignalStream, Outage> {
+    /// Asks for a leg that another ingress process has held, for a request with this CSeq.
+    pub(crate) async fn claim(&self, leg: LegAddress, cseq: u32) -> Result<SignalStream, Outage> {
         let media = self.process(&leg.media).ok_or_else(|| Status::internal("bad media address"))?;
-        Ok(open_leg(media, Kind::Claim(leg)).await?)
+        Ok(open_leg(media, Kind::Claim(LegClaim { leg: leg.id, cseq })).await?)
     }
 
     /// Delivers on the media plane: by the leg that the client already has, or else by a new invitation.

@@ -8,7 +8,7 @@ use mcdata_proto::{
     api::{Denial, Refusal},
     internal::{LegAddress, Resumption, SipCall, signal::Kind},
 };
-use mcdata_sip::{Call, CallState, Flow, Incoming, Method, SessionTimer, sdp::Sdp};
+use mcdata_sip::{Call, CallState, Flow, Incoming, Method, SessionTimer, Status, sdp::Sdp};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
@@ -74,7 +74,7 @@ impl Calls {
         let permit = self.claims.clone().try_acquire_owned().map_err(|_| Refusal::Overloaded.into());
         match self.context.shutdown.check().and(permit) {
             Ok(permit) => self.context.shutdown.spawn(self.clone().claim(entry, incoming, permit)),
-            Err(denial) => self.context.replies.turn_away(incoming, Some(denial)),
+            Err(denial) => self.context.replies.turn_away(incoming, Err(denial)),
         }
         None
     }
@@ -105,40 +105,48 @@ impl Calls {
 
     /// Resumes the call that a request is within, if there is one.
     async fn claim(self: Arc<Self>, entry: Entry, incoming: Incoming, permit: OwnedSemaphorePermit) {
-        let fetched = timeout(CLAIM_TIMEOUT, self.fetch(&entry.id, &incoming.flow)).await;
+        let fetched =
+            timeout(CLAIM_TIMEOUT, self.fetch(&entry.id, incoming.request.cseq, &incoming.flow)).await;
         drop(permit);
-        match fetched.unwrap_or_else(|_| Err(Refusal::Unavailable.into())) {
-            Ok(Some(mut bridge)) => {
+        let why = match fetched.unwrap_or_else(|_| Err(Refusal::Unavailable.into())) {
+            Ok(Ok(mut bridge)) => {
                 let brings_contact =
                     matches!(incoming.request.method, Method::Invite | Method::Update | Method::Bye);
                 bridge.move_with(incoming);
                 if !brings_contact {
                     bridge.call.refresh_target();
                 }
-                self.hold(bridge, entry).await;
+                return self.hold(bridge, entry).await;
             }
-            failed => {
-                self.context.replies.turn_away(incoming, failed.err());
-                self.close(entry);
-            }
-        }
+            Ok(Err(status)) => Ok(status),
+            Err(denial) => Err(denial),
+        };
+        self.context.replies.turn_away(incoming, why);
+        self.close(entry);
     }
 
-    /// Takes a call from the media service, which takes it from the process that has held it.
-    async fn fetch(&self, id: &DialogId, flow: &Flow) -> Result<Option<Bridge>, Denial> {
-        let Some(owner) = self.context.owners.find(id).await.or_unavailable()? else { return Ok(None) };
+    /// Takes a call from the media service, which takes it from the process that has held it. Returns a status if the
+    /// request has no call, or has been overtaken.
+    async fn fetch(&self, id: &DialogId, cseq: u32, flow: &Flow) -> Result<Result<Bridge, Status>, Denial> {
+        let Some(owner) = self.context.owners.find(id).await.or_unavailable()? else {
+            return Ok(Err(Status::DOES_NOT_EXIST));
+        };
         let binding =
             self.context.locator.binding(&UserId::new(owner.user), owner.log_on).await.or_unavailable()?;
         // A client behind the core must not go round it.
         let may_use_flow = |binding: &Binding| {
             binding.sip().is_some_and(|contact| !contact.is_behind_core() || flow.is_core())
         };
-        let (Some(binding), Some(leg)) = (binding.filter(may_use_flow), owner.leg) else { return Ok(None) };
-        let mut stream = self.media.claim(leg).await.or_unavailable()?;
-        let Some(Kind::Resumption(Resumption { call: Some(saved), .. })) = stream.next().await else {
-            return Ok(None);
+        let (Some(binding), Some(leg)) = (binding.filter(may_use_flow), owner.leg) else {
+            return Ok(Err(Status::DOES_NOT_EXIST));
         };
-        Ok(self.restore(saved, stream, flow.clone(), &binding))
+        let mut stream = self.media.claim(leg, cseq).await.or_unavailable()?;
+        let saved = match stream.next().await {
+            Some(Kind::Resumption(Resumption { call: Some(saved), .. })) => saved,
+            Some(Kind::Superseded(_)) => return Ok(Err(Status::SERVER_ERROR)),
+            _ => return Ok(Err(Status::DOES_NOT_EXIST)),
+        };
+        Ok(self.restore(saved, stream, flow.clone(), &binding).ok_or(Status::DOES_NOT_EXIST))
     }
 
     fn restore(&self, saved: SipCall, stream: SignalStream, flow: Flow, binding: &Binding) -> Option<Bridge> {

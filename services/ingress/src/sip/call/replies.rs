@@ -114,10 +114,13 @@ impl CallReplies {
     }
 
     /// Answers a request that reaches no call. An ACK gets no answer.
-    pub(super) fn turn_away(&self, Incoming { request, flow, responder }: Incoming, why: Option<Denial>) {
+    pub(super) fn turn_away(
+        &self,
+        Incoming { request, flow, responder }: Incoming,
+        why: Result<Status, Denial>,
+    ) {
         if request.method != Method::Ack {
-            let outcome = why.map_or(Ok(Reply::new(Status::DOES_NOT_EXIST)), Err);
-            self.responses.respond(request.method, responder, &flow, outcome, &Span::default());
+            self.responses.respond(request.method, responder, &flow, why.map(Reply::new), &Span::default());
         }
     }
 
