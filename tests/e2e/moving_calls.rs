@@ -33,6 +33,8 @@ scenarios![
     a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other,
     an_ack_that_has_been_overtaken_moves_nothing,
     a_request_that_has_been_overtaken_claims_no_call,
+    a_call_stays_on_its_flow_when_an_earlier_one_closes,
+    a_call_follows_a_client_that_registers_on_its_first_flow_again,
 ];
 
 const NEW_PATH: &str = "msrp://127.0.0.1:9/moved;tcp";
@@ -376,6 +378,35 @@ async fn a_request_that_has_been_overtaken_claims_no_call(setup: Setup) {
     eventually("the call to be left alone", async || lab.metric("mcdata_session_legs ").await == 1.0).await;
     assert_eq!(late.ask(&dialog, "6 BYE", "", &nothing()).await.status(), 200);
     at_alice.ended().await;
+}
+
+async fn a_call_stays_on_its_flow_when_an_earlier_one_closes(setup: Setup) {
+    let lab = setup.start().await;
+    let Call { bob: first, dialog, link: _link, at_alice, _alice, .. } = Call::open(&lab, Udp).await;
+    let second = first.elsewhere(lab.sip(1), Tcp).await;
+    // It gives the same Contact, so the first flow stays the client's.
+    second.register_with(&lab, &format!("Expires: 3600\r\nContact: <{}>\r\n", first.contact())).await;
+    second.take("UPDATE").await;
+    let third = first.elsewhere(lab.sip(1), Tcp).await;
+    assert_eq!(third.ask(&dialog, "2 UPDATE", "", &nothing()).await.status(), 200);
+
+    // The binding turns to the first flow, which is no sign that the client has.
+    drop(second);
+    lab.user("carol").await.send(&to("bob", "to the binding")).await.unwrap();
+    first.take("MESSAGE").await;
+    at_alice.hang_up().await;
+    third.take("BYE").await;
+}
+
+async fn a_call_follows_a_client_that_registers_on_its_first_flow_again(setup: Setup) {
+    let lab = setup.start().await;
+    let Call { bob, dialog, mut link, at_alice, _alice, .. } = Call::open(&lab, Udp).await;
+    let away = bob.elsewhere(lab.sip(2), Tcp).await;
+    assert_eq!(away.ask(&dialog, "2 UPDATE", "", &nothing()).await.status(), 200);
+    talks(&mut link, &at_alice).await;
+    bob.register(&lab).await;
+    at_alice.hang_up().await;
+    bob.take("BYE").await;
 }
 
 #[tokio::test]

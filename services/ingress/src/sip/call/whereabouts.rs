@@ -1,6 +1,7 @@
 //! Where the client of a call is.
 //!
-//! A call goes by the later of two signs: the flow of the client's last request within it, and a change of its binding.
+//! A call goes by the later of two signs: the flow of the client's last request within it, and the flow on which
+//! the registrar has last heard from it.
 
 use std::{sync::Arc, time::Duration};
 
@@ -78,6 +79,7 @@ enum Place {
         ingress: String,
         remote_address: String,
         connection: u64,
+        seen_at: u64,
     },
     Api,
 }
@@ -90,9 +92,25 @@ impl Place {
                 ingress: binding.ingress.clone(),
                 remote_address: contact.remote_address.clone(),
                 connection: contact.connection,
+                seen_at: binding.seen_at,
             },
             None => Self::Api,
         }
+    }
+
+    /// Whether it is news to a call on `flow`. A binding also changes without a word from its client, when its flow
+    /// fails. That says nothing about a call on another flow.
+    fn outdates(&self, earlier: &Self, flow: &Flow) -> bool {
+        let is_about_call = match (self, earlier) {
+            (
+                Self::Direct { seen_at, .. },
+                Self::Direct { seen_at: before, remote_address, connection, .. },
+            ) if seen_at == before => {
+                *connection == flow.id().connection && *remote_address == flow.id().remote.to_string()
+            }
+            _ => true,
+        };
+        is_about_call && self != earlier
     }
 }
 
@@ -146,7 +164,9 @@ impl Whereabouts {
         self.look_in(self.interval);
         let Some(binding) = found.ok()? else { return Some(Departure::LoggedOff) };
         let place = Place::of(&binding);
-        if self.seen.as_ref().is_some_and(|seen| *seen != place) && !self.locator.leads_to(&binding, flow) {
+        if self.seen.as_ref().is_some_and(|seen| place.outdates(seen, flow))
+            && !self.locator.leads_to(&binding, flow)
+        {
             return Some(Departure::Moved);
         }
         self.seen = Some(place);
