@@ -17,6 +17,7 @@ scenarios![
     the_tags_alone_move_a_subscription_and_nothing_else,
     a_subscription_is_not_a_strangers_to_move_or_end,
     a_notify_is_repeated_after_a_passing_fault_and_not_after_a_lasting_one,
+    a_subscription_stays_on_the_flow_of_its_last_refresh,
 ];
 
 const PRESENCE: &str = "Event: presence\r\nExpires: 3600\r\n";
@@ -137,4 +138,27 @@ async fn a_notify_is_repeated_after_a_passing_fault_and_not_after_a_lasting_one(
         refresh(&phone, &dialog, numbers.next().unwrap()).await == 481
     })
     .await;
+}
+
+async fn a_subscription_stays_on_the_flow_of_its_last_refresh(setup: Setup) {
+    let lab = setup.start().await;
+    let (first, dialog, console) = subscribed(&lab).await;
+    let second = first.elsewhere(lab.sip(1), Tcp).await;
+    // It gives the same Contact, so the first flow stays the client's.
+    second.register_with(&lab, &format!("Expires: 3600\r\nContact: <{}>\r\n", first.contact())).await;
+    second.take("NOTIFY").await;
+
+    // The binding now leads to the second flow.
+    assert_eq!(refresh(&first, &dialog, 2).await, 200);
+    console.affiliate(&[id("yard")]).await.unwrap();
+    notified(&first, has_yard).await;
+
+    let third = first.elsewhere(lab.sip(1), Tcp).await;
+    assert_eq!(refresh(&third, &dialog, 3).await, 200);
+    notified(&third, has_yard).await;
+    drop(second);
+    lab.user("alice").await.send(&to("bob", "to the binding")).await.unwrap();
+    first.take("MESSAGE").await;
+    console.affiliate(&[]).await.unwrap();
+    notified(&third, |notify| !has_yard(notify)).await;
 }

@@ -99,7 +99,7 @@ impl SubscribeHandler {
             .header("Expires", expires))
     }
 
-    /// Returns whose a SUBSCRIBE is, and the detour to its flow if only the tags of its dialog show that.
+    /// Returns whose a SUBSCRIBE is, and the detour to its flow if it is a refresh that does not come by the binding.
     ///
     /// The tags move that one subscription and not the binding, since whoever could make a subscription in a client's name
     /// has them.
@@ -111,7 +111,10 @@ impl SubscribeHandler {
         if let Some(origin) = origin
             && let Some((caller, binding)) = self.callers.find(origin).await?
         {
-            return Ok((caller, binding, None));
+            let is_detour =
+                request.to.tag.is_some() && !is_behind_core(&binding) && !leads_to(&binding, flow);
+            let detour = is_detour.then(|| self.detour_to(flow, &binding));
+            return Ok((caller, binding, detour));
         }
         let id = DialogId::of_request(request).ok_or(Refusal::NotLoggedOn)?;
         let found = self.subscriptions.subscriber_in(&id).await.or_unavailable()?;
@@ -135,6 +138,7 @@ impl SubscribeHandler {
         };
         Binding {
             attachment: binding.attachment,
+            seen_at: binding.seen_at,
             ingress: self.registrar.address().into(),
             door: Some(Door::Sip(contact)),
             ..Binding::default()
@@ -144,6 +148,13 @@ impl SubscribeHandler {
 
 fn is_behind_core(binding: &Binding) -> bool {
     binding.sip().is_some_and(SipContact::is_behind_core)
+}
+
+fn leads_to(binding: &Binding, flow: &Flow) -> bool {
+    let id = flow.id();
+    binding.sip().is_some_and(|contact| {
+        contact.connection == id.connection && contact.remote_address == id.remote.to_string()
+    })
 }
 
 fn add(active: &mut Vec<Subscription>, wanted: Subscription) {

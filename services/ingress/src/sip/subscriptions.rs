@@ -125,7 +125,11 @@ pub(super) fn dialog_id(subscription: &Subscription) -> Option<DialogId> {
     subscription.dialog.as_ref().map(DialogId::of_stored)
 }
 
-/// Returns the subscription's own way to its client, unless the client's binding has moved since.
+/// Returns the subscription's own way to its client, unless the registrar has heard from the client since. A UDP address
+/// can pass to another host, so a detour to one also ends with any change of the client's flows.
 pub(super) fn detour<'a>(subscription: &'a Subscription, binding: &Binding) -> Option<&'a Binding> {
-    subscription.detour.as_ref().filter(|detour| detour.attachment == binding.attachment)
+    subscription.detour.as_ref().filter(|detour| {
+        let is_connection = detour.sip().is_some_and(|contact| contact.connection != 0);
+        detour.seen_at == binding.seen_at && (is_connection || detour.attachment == binding.attachment)
+    })
 }
