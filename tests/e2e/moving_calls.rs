@@ -35,6 +35,7 @@ scenarios![
     a_request_that_has_been_overtaken_claims_no_call,
     a_call_stays_on_its_flow_when_an_earlier_one_closes,
     a_call_follows_a_client_that_registers_on_its_first_flow_again,
+    a_connection_may_overtake_the_answer_that_announces_it,
 ];
 
 const NEW_PATH: &str = "msrp://127.0.0.1:9/moved;tcp";
@@ -407,6 +408,18 @@ async fn a_call_follows_a_client_that_registers_on_its_first_flow_again(setup: S
     bob.register(&lab).await;
     at_alice.hang_up().await;
     bob.take("BYE").await;
+}
+
+async fn a_connection_may_overtake_the_answer_that_announces_it(setup: Setup) {
+    let lab = setup.start().await;
+    let Call { bob, dialog, link: _old, at_alice, _alice, .. } = Call::open(&lab, Tcp).await;
+    bob.request(&dialog, "2 INVITE", "", &nothing()).await;
+    let mut link = Link::connect(&bob.response("2 INVITE").await).await;
+    link.from_path = NEW_PATH.into();
+    link.write("bind", "1-0/0", b"", '$').await;
+    bob.request(&dialog, "2 ACK", "", &media(NEW_PATH, "active")).await;
+    assert!(matches!(link.frame().await.0.kind, mcdata_wire::msrp::Kind::Response(200, _)));
+    talks(&mut link, &at_alice).await;
 }
 
 #[tokio::test]

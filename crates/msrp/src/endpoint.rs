@@ -7,7 +7,7 @@ use mcdata_wire::msrp::Uri;
 use parking_lot::Mutex;
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
+    sync::{Notify, Semaphore},
     time::{sleep, timeout},
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -24,6 +24,8 @@ const MAX_CONNECTIONS: usize = 50_000;
 pub(crate) struct Shared {
     /// By session ID, which is unguessable. A session and its successors share one, and the newest is last.
     pub(crate) sessions: Mutex<HashMap<String, Vec<Arc<Session>>>>,
+    /// Told whenever a session gets a successor.
+    pub(crate) reopened: Notify,
     pub(crate) connection_permits: Arc<Semaphore>,
     balancers: Balancers,
     stop: CancellationToken,
@@ -47,6 +49,7 @@ impl Endpoint {
         let stop = CancellationToken::new();
         let shared = Shared {
             sessions: Mutex::default(),
+            reopened: Notify::new(),
             connection_permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             balancers,
             stop: stop.clone(),
@@ -77,7 +80,9 @@ impl Endpoint {
     /// A successor to the session at `uri`, for after a new offer (RFC 4975 5.4). The next connection that names the
     /// URI is the successor's, while one that the earlier session has goes on until that is dropped.
     pub fn reopen(&self, uri: Uri, max_bytes: usize) -> Channel {
-        Channel::new(self.shared.clone(), uri, max_bytes)
+        let channel = Channel::new(self.shared.clone(), uri, max_bytes);
+        self.shared.reopened.notify_waiters();
+        channel
     }
 
     pub fn connection_count(&self) -> usize {

@@ -3,11 +3,15 @@
 use std::{
     collections::{HashMap, VecDeque},
     sync::{Arc, atomic::Ordering},
+    time::Duration,
 };
 
 use bytes::Bytes;
 use mcdata_wire::msrp::{Flag, Head, Kind, Piece, Uri};
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, timeout, timeout_at},
+};
 
 use crate::{
     assembly::{Assembly, Fault},
@@ -22,6 +26,8 @@ const MAX_OPEN_MESSAGES: usize = 4;
 const MAX_REMEMBERED_REFUSALS: usize = 16;
 /// Within a chunk, progress is shown in steps of this.
 const PROGRESS_BYTES: usize = 32 * 1024;
+/// A new connection can overtake the SDP answer that announces it. It waits this long before it is refused.
+const SUCCESSOR_WAIT: Duration = Duration::from_secs(1);
 
 /// A status and its comment.
 type Status = (u16, &'static str);
@@ -252,15 +258,27 @@ impl Inbound {
         if self.sessions.get(&to).is_some_and(|bound| bound.session.is_with(&from)) {
             return Ok((to, range.offset));
         }
-        let newest = self.shared.sessions.lock().get(&to).and_then(|all| all.last().cloned());
+        // Other sessions on the connection are not kept waiting.
+        let give_up_at = Instant::now() + if self.has_sessions() { Duration::ZERO } else { SUCCESSOR_WAIT };
+        let shared = self.shared.clone();
+        loop {
+            let reopened = shared.reopened.notified();
+            let Err(status) = self.bind_newest(&to, &from).await else { return Ok((to, range.offset)) };
+            if Instant::now() >= give_up_at || timeout_at(give_up_at, reopened).await.is_err() {
+                return Err(status);
+            }
+        }
+    }
+
+    async fn bind_newest(&mut self, to: &str, from: &str) -> Result<(), Status> {
+        let newest = self.shared.sessions.lock().get(to).and_then(|all| all.last().cloned());
         let session = newest.filter(|session| session.local.tls == self.connection.tls).ok_or(NO_SESSION)?;
         // A peer may connect before its SDP has been read here.
         timeout(BIND_TIMEOUT, session.peer.wait()).await.map_err(|_| NO_SESSION)?;
-        if !session.is_with(&from) {
+        if !session.is_with(from) {
             return Err(NO_SESSION);
         }
-        self.bind(session)?;
-        Ok((to, range.offset))
+        self.bind(session)
     }
 }
 
