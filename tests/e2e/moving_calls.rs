@@ -30,6 +30,7 @@ scenarios![
     a_new_offer_moves_the_end_of_a_tunnel,
     a_client_that_stays_away_or_logs_off_loses_its_call,
     a_member_that_comes_back_without_its_call_is_invited_again,
+    what_was_said_to_a_member_that_has_lost_its_call_arrives_standalone,
     a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other,
     an_ack_that_has_been_overtaken_moves_nothing,
     a_request_that_has_been_overtaken_claims_no_call,
@@ -331,6 +332,24 @@ async fn a_member_that_comes_back_without_its_call_is_invited_again(setup: Setup
     let at_bob = join(&bob).await;
     at_alice.say("back again").await;
     at_bob.hears("alice", "back again").await;
+}
+
+async fn what_was_said_to_a_member_that_has_lost_its_call_arrives_standalone(setup: Setup) {
+    let lab = setup.flags(&["--return-timeout", "5m"]).start().await;
+    let [alice, bob, carol] = lab.yard(["alice", "bob", "carol"]).await;
+    let (at_alice, [lost, at_carol]) = session(&alice, &call_group("yard"), [&bob, &carol]).await;
+    let away = bob.disconnect().await;
+    lost.ended().await;
+    drop(lost);
+    eventually("the media to be lost", async || lab.metric("mcdata_msrp_connections ").await == 2.0).await;
+    for text in ["stop", "all trains"] {
+        at_alice.say(text).await;
+        at_carol.hears("alice", text).await;
+    }
+    let bob = lab.log_on_elsewhere(away).await;
+    for text in ["stop", "all trains"] {
+        bob.hears(text).await;
+    }
 }
 
 async fn a_call_through_the_core_is_taken_on_any_flow_of_the_core_and_no_other(setup: Setup) {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use mcdata_model::{AliasId, Procedure, Proposal, Sds, UserId};
+use mcdata_model::{AliasId, Letter, Procedure, Proposal, Sds, UserId};
 use mcdata_msrp::{Event, Message, SendError};
 use mcdata_proto::{
     api::{Denial, Refusal},
@@ -173,6 +173,8 @@ pub(crate) struct OutboundMessage {
     pub(crate) body: Bytes,
     /// The answer of the first member that it is sent to.
     pub(crate) first_answer: SetOnce<Result<(), SendError>>,
+    /// A session's message as a standalone one, for a member that loses its call before it has had it.
+    pub(crate) standalone: Option<Letter>,
 }
 
 impl OutboundMessage {
@@ -195,7 +197,7 @@ impl OutboundMessage {
             sender: sender.map(Into::into).unwrap_or_default(),
             sender_alias: sender_alias.map(Into::into).unwrap_or_default(),
         };
-        Self { in_band, content_type, body, first_answer: SetOnce::new() }
+        Self { in_band, content_type, body, first_answer: SetOnce::new(), standalone: None }
     }
 }
 

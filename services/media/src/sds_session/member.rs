@@ -2,6 +2,7 @@
 
 use std::{
     future::pending,
+    iter::from_fn,
     pin::pin,
     sync::{
         Arc,
@@ -105,6 +106,12 @@ struct Membership {
 
 impl Drop for Membership {
     fn drop(&mut self) {
+        self.leave();
+    }
+}
+
+impl Membership {
+    fn leave(&self) {
         let mut members = self.shared.members.lock();
         if members.get(&self.client).is_some_and(|member| Arc::ptr_eq(&member.status, &self.status)) {
             members.remove(&self.client);
@@ -174,6 +181,12 @@ impl MemberTask {
     }
 }
 
+/// Which side has ended a member's call.
+enum Ending {
+    Here(Hangup),
+    There(Hangup),
+}
+
 /// How a member has gone.
 #[derive(PartialEq, Eq)]
 enum Departure {
@@ -197,18 +210,27 @@ impl Membership {
         let patience = if can_move { self.shared.media.return_timeout } else { Duration::ZERO };
         let (renewer, renewals) = mpsc::channel(1);
         let link = Link::new(Box::pin(leg.connect(port)), renewals, patience);
-        let lost_if = |is_lost| if can_move && is_lost { Departure::Lost } else { Departure::Meant };
-        let hangup = tokio::select! {
+        let mut unsent = None;
+        let ending = tokio::select! {
             biased;
-            hangup = self.status.hangup.wait() => hangup.clone(),
-            hangup = self.exchange_content(&caller, link, queue) => hangup,
-            left = self.exchange_changes(&mut leg, changes, first_change, agreed, renewer) => {
-                return lost_if(matches!(left.cause, 408 | 430));
+            hangup = self.status.hangup.wait() => Ending::Here(hangup.clone()),
+            hangup = self.exchange_content(&caller, link, &mut unsent, queue) => Ending::Here(hangup),
+            left = self.exchange_changes(&mut leg, changes, first_change, agreed, renewer) => Ending::There(left),
+        };
+        let is_lost = match ending {
+            Ending::There(left) => matches!(left.cause, 408 | 430),
+            Ending::Here(hangup) => {
+                leg.hang_up(hangup.clone()).await;
+                hangup == media_lost()
             }
         };
-        let departure = lost_if(hangup == media_lost());
-        leg.hang_up(hangup).await;
-        departure
+        if !(can_move && is_lost) {
+            return Departure::Meant;
+        }
+        self.leave();
+        let backlog = unsent.into_iter().chain(from_fn(|| queue.try_recv().ok()));
+        self.shared.post_backlog(&self.client, backlog.map(|(message, _)| message).collect()).await;
+        Departure::Lost
     }
 
     /// Passes messages both ways, on one connection after another. One that has had no answer is sent again.
@@ -216,13 +238,13 @@ impl Membership {
         &self,
         caller: &Caller,
         mut link: Link,
+        unsent: &mut Option<Queued>,
         queue: &mut mpsc::UnboundedReceiver<Queued>,
     ) -> Hangup {
-        let mut unsent = None;
         loop {
             // A member that has nothing to receive need not connect just to be told that the session is over.
             let is_over = async {
-                if next_unsent(&mut unsent, queue).await.is_some() {
+                if next_unsent(unsent, queue).await.is_some() {
                     pending().await
                 }
             };
@@ -231,7 +253,7 @@ impl Membership {
                 () = is_over => return everyone_left(),
             };
             let Some((mut writer, mut reader)) = connection else { return media_lost() };
-            let mut writing = pin!(self.write_messages(&mut writer, &mut unsent, queue));
+            let mut writing = pin!(self.write_messages(&mut writer, unsent, queue));
             let written = tokio::select! {
                 biased;
                 // The answer to the last message may have come just before the end.

@@ -75,14 +75,15 @@ impl SdsSession {
         &self,
         sender: &Caller,
         proposal: &Proposal,
-    ) -> Result<(Grant, Arc<OutboundMessage>), Denial> {
+    ) -> Result<(Grant, OutboundMessage), Denial> {
         let grant = self.media.ask(sender, &proposal.request, self.session.span.traceparent()).await?;
         let message = OutboundMessage::new(&proposal.sds, Some(&sender.user), grant.sender_alias.as_ref());
-        Ok((grant, message.into()))
+        Ok((grant, message))
     }
 
     async fn forward_message(&self, sender: &Caller, proposal: Proposal) -> Result<(), Denial> {
-        let (grant, message) = self.authorise(sender, &proposal).await?;
+        let (grant, mut message) = self.authorise(sender, &proposal).await?;
+        message.standalone = Some(self.as_standalone(sender, proposal.clone(), &grant));
         let granted: HashSet<&UserId> = grant.recipients.iter().map(|recipient| &recipient.user).collect();
         if proposal.sds.wants_reports {
             let present: HashSet<UserId> =
@@ -92,7 +93,7 @@ impl SdsSession {
             let letter = Some((&proposal.into_letter(sender, &grant, Timestamp::now())).into());
             self.record(event::Kind::Dispatched(Dispatched { letter, users })).await?;
         }
-        self.send_to_others(sender, &message, |user| granted.contains(user));
+        self.send_to_others(sender, &message.into(), |user| granted.contains(user));
         Ok(())
     }
 
@@ -105,7 +106,7 @@ impl SdsSession {
         let (grant, message) = self.authorise(notifier, &proposal).await?;
         let in_band = self.members.lock().keys().any(|client| client.user == sender);
         self.record(Reported { in_band, ..proposal.into_report(notifier, grant)? }.into()).await?;
-        self.send_to_others(notifier, &message, |user| *user == sender);
+        self.send_to_others(notifier, &message.into(), |user| *user == sender);
         Ok(())
     }
 

@@ -4,6 +4,7 @@
 //! share an [`SdsSession`].
 
 mod absentees;
+mod backlog;
 mod change;
 mod coordinator;
 mod heard;

@@ -1,7 +1,7 @@
 //! A session in a group that a peer controls. It has two members, our user's client and the peer, which judges what
 //! is sent and passes it to everyone else.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use mcdata_model::{Caller, Procedure, Proposal, UserId};
 use mcdata_msrp::SendError;
@@ -30,6 +30,7 @@ impl SdsSession {
         let is_report = proposal.request.procedure == Procedure::Report;
         let procedure = if is_report { Procedure::ShowAlias } else { Procedure::SessionMessage };
         let (_, message) = self.authorise(member, &self.in_session(member, procedure, proposal)?).await?;
+        let message = Arc::new(message);
         self.send_to_others(member, &message, |_| true);
         match timeout(ANSWER_TIMEOUT, message.first_answer.wait()).await {
             Ok(Ok(())) => Ok(()),
