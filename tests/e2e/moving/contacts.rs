@@ -95,6 +95,14 @@ async fn what_is_registered_for_voice_leaves_mcdata_alone(setup: Setup) {
         }
         reaches(&alice, "bob", &mut line).await;
     }
+    // A body for voice alone shows whose a Contact without tags is.
+    let for_voice = Body(vec![Part::new("application/vnd.3gpp.mcptt-info+xml", "<mcpttinfo/>")]);
+    for expires in [60, 0] {
+        let headers = format!("Contact: <sip:untagged@phone>;expires={expires}\r\n");
+        let request = bob.impostor().request(&line, "REGISTER", &headers, &for_voice);
+        assert_eq!(line.ask(&request).await.status(), 200);
+        reaches(&alice, "bob", &mut line).await;
+    }
     // Nor does voice keep it logged on.
     let answer =
         bob.register(&mut line, None, &format!("{VOICE}, {};expires=0", data_contact("phone")), "").await;

@@ -25,6 +25,14 @@ pub(super) fn check_headers(request: &Request) -> Result<(), Denial> {
     if request.method == Method::Register { Ok(()) } else { check(named_by(request)) }
 }
 
+/// Whether a request has body parts of another service, and none of MCData.
+pub(super) fn has_only_others_parts(request: &Request) -> bool {
+    Body::parse(request.header("Content-Type").as_deref(), &request.body).is_ok_and(|body| {
+        let owners = body.0.iter().filter_map(|part| McService::of_media_type(&part.media_type));
+        check(McService::among(owners)).is_err()
+    })
+}
+
 /// Leaves only the parts that MCData may act on, and refuses a body that is wholly another service's.
 pub(super) fn keep_own_parts(body: &mut Body, method: Method) -> Result<(), Denial> {
     let owners = || body.0.iter().filter_map(|part| McService::of_media_type(&part.media_type));

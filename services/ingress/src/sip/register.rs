@@ -11,6 +11,7 @@ use mcdata_wire::{McService, Service};
 
 use super::{
     body::{lifetime, seconds_until},
+    mc_service::has_only_others_parts,
     refusal::malformed,
     service_route,
 };
@@ -75,18 +76,21 @@ fn wish_of(request: &Request, has_token: bool) -> Result<Wish, Denial> {
         }),
         Contacts::Listed(listed) => {
             let default = lifetime(expires.unwrap_or(DEFAULT_EXPIRES));
+            let is_for_others = !has_token && has_only_others_parts(request);
             listed
                 .into_iter()
-                .map(|contact| asked(contact, default))
+                .map(|contact| asked(contact, default, is_for_others))
                 .collect::<Result<_, _>>()
                 .map(Wish::Contacts)
         }
     }
 }
 
+/// `is_for_others` says that the body is another service's, and so is a Contact without feature tags.
 fn asked(
     Contact { uri, expires, parameters, reg_id }: Contact,
     default: Duration,
+    is_for_others: bool,
 ) -> Result<AskedContact, Denial> {
     if uri.len() + parameters.len() > MAX_STORED_BYTES {
         return Err(malformed(format!("a Contact is longer than {MAX_STORED_BYTES} bytes")));
@@ -97,7 +101,10 @@ fn asked(
             sds: services.contains(&Service::Sds),
             ip_connectivity: services.contains(&Service::IpConnectivity),
         })
-    } else if McService::named_in(&parameters).next().is_some() || parameters.contains(";+g.3gpp.icsi-ref=") {
+    } else if is_for_others
+        || McService::named_in(&parameters).next().is_some()
+        || parameters.contains(";+g.3gpp.icsi-ref=")
+    {
         Purpose::Foreign
     } else {
         Purpose::Unstated
